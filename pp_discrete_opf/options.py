@@ -1,0 +1,136 @@
+"""The options of a run, checked once."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from pp_discrete_opf.errors import InputError, UnknownOptionError, suggestion
+
+Method = Literal["deflation", "two_step", "milp", "branch_and_bound"]
+ObjectiveName = Literal["curtailment", "cost", "redispatch", "losses"]
+FlowLimit = Literal["current", "apparent_power"]
+Rounding = Literal["down", "nearest", "up"]
+OnInfeasible = Literal["raise", "best_effort"]
+Init = Literal["pf", "flat", "results"]
+FLOW_LIMITS = get_args(FlowLimit)
+
+# These change the physics, so they hold for the model and for every power flow alike.
+POWER_FLOW_OPTIONS = (
+    "calculate_voltage_angles",
+    "trafo_model",
+    "trafo_loading",
+    "trafo3w_losses",
+    "voltage_depend_loads",
+    "consider_line_temperature",
+    "switch_rx_ratio",
+)
+
+# What pandapower's run_timeseries and run_control pass on to their `run` function.
+_LOOP_ARGUMENTS = (
+    "run",
+    "recycle",
+    "only_v_results",
+    "continue_on_divergence",
+    "check_each_level",
+    "output_writer",
+    "progress_function",
+    "start_step",
+    "stop_step",
+)
+
+_FLAG = (True, False)
+_CHOICES: dict[str, tuple[Any, ...]] = {
+    "method": get_args(Method),
+    "objective": (*get_args(ObjectiveName), None),
+    "flow_limit": FLOW_LIMITS,
+    "rounding": get_args(Rounding),
+    "on_infeasible": get_args(OnInfeasible),
+    "init": get_args(Init),
+    "trafo_model": ("t", "pi", None),
+    "trafo_loading": ("current", "power", None),
+    "trafo3w_losses": ("hv", "mv", "lv", "star", None),
+    "calculate_voltage_angles": (*_FLAG, "auto", None),
+    **dict.fromkeys(
+        ("progress", "voltage_depend_loads", "consider_line_temperature"), (*_FLAG, None)
+    ),
+    **dict.fromkeys(
+        ("refine", "shortcuts", "verbose", "numba", "suppress_warnings", "check_connectivity"),
+        _FLAG,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `runopp_discrete`, which documents them."""
+
+    method: Method = "deflation"
+    objective: ObjectiveName | None = None
+    refine: bool = True
+    flow_limit: FlowLimit = "current"
+    time_limit: float | None = None
+    progress: bool | None = None
+    on_infeasible: OnInfeasible = "raise"
+    rounding: Rounding = "down"
+    weight_voltage: float = 1e10
+    weight_loading: float = 1e6
+    weight_objective: float = 10.0
+    shortcuts: bool = True
+    solver: Any = None
+    solver_options: Mapping[str, Any] | None = None
+    calculate_voltage_angles: bool | Literal["auto"] | None = None
+    trafo_model: Literal["t", "pi"] | None = None
+    trafo_loading: Literal["current", "power"] | None = None
+    trafo3w_losses: Literal["hv", "mv", "lv", "star"] | None = None
+    voltage_depend_loads: bool | None = None
+    consider_line_temperature: bool | None = None
+    switch_rx_ratio: float | None = None
+    init: Init = "pf"
+    verbose: bool = False
+    numba: bool = False
+    suppress_warnings: bool = True
+    check_connectivity: bool = True
+    delta: float = 1e-10
+
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> Options:
+        known = [field.name for field in fields(cls)]
+        for name in arguments:
+            if name not in known and name not in _LOOP_ARGUMENTS:
+                hint = suggestion(name, known) or " Pass solver settings in solver_options."
+                raise UnknownOptionError(f"Unknown option {name!r}.{hint}")
+        return cls(**{name: value for name, value in arguments.items() if name in known})
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            check_choice(name, getattr(self, name), choices)
+        for name in ("weight_voltage", "weight_loading", "weight_objective", "delta"):
+            self._check_number(name)
+        for name in ("time_limit", "switch_rx_ratio"):
+            if getattr(self, name) not in (None, math.inf):
+                self._check_number(name)
+        if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
+            raise InputError("solver_options must be a dict, such as {'max_iter': 500}.")
+        if self.solver is not None and self.method == "branch_and_bound":
+            raise InputError("method='branch_and_bound' always runs on Bonmin. Leave solver out.")
+
+    def _check_number(self, name: str) -> None:
+        value = getattr(self, name)
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and 0 <= float(value) < math.inf):
+            raise InputError(f"{name}={value!r} is not allowed. Give a number of 0 or more.")
+
+
+def check_choice(name: str, value: object, choices: tuple[Any, ...]) -> None:
+    if not isinstance(value, str | int | np.bool_ | None) or value not in choices:
+        words = [choice for choice in choices if isinstance(choice, str)]
+        raise InputError(
+            f"Unknown {name} {value!r}.{suggestion(value, words)} "
+            f"Choose from {', '.join(map(repr, choices))}."
+        )

@@ -1,0 +1,1 @@
+"""The `discrete_*` tables: their columns, creation and validation."""

@@ -1,0 +1,221 @@
+"""Read and validate the rows of the discrete tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import InputError, listing, suggestion, warn
+from pp_discrete_opf.tables import cells, identity
+from pp_discrete_opf.tables.schema import DEFAULT_STEPS_PERCENT, ID_COLUMN, SCHEMAS, Schema
+
+_STEP_UNITS = {"steps_percent": "%", "steps_mw": "MW"}
+
+
+@dataclass(frozen=True)
+class Row:
+    """An active row of a discrete table, validated and tied to its element."""
+
+    schema: Schema
+    index: Hashable
+    element_table: str
+    element: int
+    step_column: str
+    steps: tuple[float, ...] | None
+    group: str | None
+    cost_per_step: float
+
+    def where(self, column: str | None = None) -> str:
+        return cells.cell(self.schema.table, self.index, column or self.schema.element_column)
+
+    def doubled(self, other_index: Hashable) -> InputError:
+        return InputError(
+            f"{self.where()}: {self.element_table} {self.element} already has steps in row "
+            f"{other_index}. Keep one of the two rows, and edit that."
+        )
+
+    def steps_mw(self, sn_mva: float) -> tuple[float, ...]:
+        assert self.steps is not None
+        if self.step_column == "steps_mw":
+            return self.steps
+        if not 0 < sn_mva < math.inf:
+            raise InputError(
+                f"{self.where(self.step_column)}: percent steps need a rated power, but "
+                f"{self.element_table} {self.element} has sn_mva {sn_mva}. Set "
+                f"net.{self.element_table}.at[{self.element}, 'sn_mva'], or give 'steps_mw'."
+            )
+        return tuple(percent / 100 * sn_mva for percent in self.steps)
+
+
+def read_rows(net: pandapowerNet) -> list[Row]:
+    """The active rows of all discrete tables."""
+    rows = []
+    for schema in SCHEMAS:
+        records = read_records(net, schema)
+        _check_unclaimed_elements(net, schema, records)
+        rows += parse_rows(net, schema, records)
+    return rows
+
+
+def read_records(net: pandapowerNet, schema: Schema) -> dict[Hashable, dict[str, Any]]:
+    """The cells of a table by row, without the empty rows that spreadsheets leave."""
+    frame = net.get(schema.table)
+    if frame is None:
+        return {}
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"net.{schema.table} is a {type(frame).__name__}. Make it a pandas DataFrame."
+        )
+    if frame.empty:
+        return {}
+    _check_layout(schema, frame)
+    return {
+        index: record
+        for index, record in frame.to_dict("index").items()
+        if not all(map(cells.is_blank, record.values()))
+    }
+
+
+def parse_rows(
+    net: pandapowerNet, schema: Schema, records: Mapping[Hashable, Mapping[str, Any]]
+) -> list[Row]:
+    holders = {table: identity.elements_by_id(net, table) for table in schema.element_tables}
+    rows: dict[tuple[str, int], Row] = {}
+    for index, record in records.items():
+        where = cells.cell(schema.table, index, "in_service")
+        if not cells.read_flag(record.get("in_service"), where, default=True):
+            continue
+        table, element = find_element(net, schema, index, record, holders)
+        row = Row(
+            schema,
+            index,
+            table,
+            element,
+            *_read_steps(schema, index, record),
+            group=cells.read_label(record.get("group")),
+            cost_per_step=_read_cost(schema, index, record),
+        )
+        if (table, element) in rows:
+            raise row.doubled(rows[table, element].index)
+        rows[table, element] = row
+    return list(rows.values())
+
+
+def find_element(
+    net: pandapowerNet,
+    schema: Schema,
+    index: Hashable,
+    record: Mapping[str, Any],
+    holders: Mapping[str, dict[str, list[int]]],
+) -> tuple[str, int]:
+    """The table and present index of a row's element."""
+    table = schema.element_tables[0]
+    if "table" in schema.own_dtypes:
+        table = cells.read_label(record.get("table")) or table
+        if table not in schema.element_tables:
+            raise InputError(
+                f"{cells.cell(schema.table, index, 'table')}: {table!r} has no tap changers. "
+                "Write 'trafo' or 'trafo3w'."
+            )
+    where = cells.cell(schema.table, index, schema.element_column)
+    stated = cells.read_index(record[schema.element_column], where)
+    row_id = cells.read_label(record.get(ID_COLUMN))
+    return table, int(identity.locate(net, table, stated, row_id, holders[table], where))
+
+
+def _check_layout(schema: Schema, frame: pd.DataFrame) -> None:
+    for labels, kind in ((frame.index, "row index"), (frame.columns, "column")):
+        if labels.has_duplicates:
+            raise InputError(
+                f"net.{schema.table}: the {kind} {labels[labels.duplicated()][0]!r} occurs "
+                "twice. Make it unique, for rows with reset_index(drop=True)."
+            )
+    missing = [column for column in schema.dtypes if column not in frame]
+    for column in frame.columns.difference(list(schema.dtypes), sort=False):
+        # Users may add columns of their own, but a misspelt one must not fall back to a default.
+        spelling = "_".join(str(column).lower().replace("-", " ").split())
+        hint = suggestion(spelling, missing, cutoff=0.8)
+        if hint:
+            raise InputError(f"net.{schema.table}: unknown column {column!r}.{hint} Rename it.")
+    needed = [(schema.element_column,)] + [schema.step_columns] * schema.steps_are_powers
+    for alternatives in needed:
+        if not any(column in frame for column in alternatives):
+            names = " or ".join(map(repr, alternatives))
+            raise InputError(f"net.{schema.table} has no column {names}. Add it.")
+
+
+def _read_steps(
+    schema: Schema, index: Hashable, record: Mapping[str, Any]
+) -> tuple[str, tuple[float, ...] | None]:
+    given = [column for column in schema.step_columns if not cells.is_blank(record.get(column))]
+    if not given:
+        return schema.step_columns[0], DEFAULT_STEPS_PERCENT if schema.steps_are_powers else None
+    column = given[0]
+    where = cells.cell(schema.table, index, column)
+    if len(given) > 1:
+        raise InputError(f"{where}: {given[1]!r} is set too. Give only one of the two.")
+    steps = cells.read_steps(record[column], where, _STEP_UNITS.get(column, ""))
+    if steps[0] < 0 and column != "positions":
+        raise InputError(f"{where}: the step {steps[0]:g} is negative. Give steps of 0 or more.")
+    if not schema.steps_are_powers and not all(step.is_integer() for step in steps):
+        raise InputError(f"{where}: {list(steps)} holds a fraction. Give whole numbers.")
+    if column == "steps_percent":
+        if steps[-1] > 100:
+            raise InputError(
+                f"{where}: {steps[-1]:g} is more than 100 % of sn_mva. Give 0 to 100, "
+                "or use 'steps_mw'."
+            )
+        if 0 < steps[-1] <= 1:
+            warn(
+                f"{where}: {list(steps)} is read as percent, so no step is above 1 % of sn_mva. "
+                "If these are fractions, multiply them by 100."
+            )
+    return column, steps
+
+
+def _read_cost(schema: Schema, index: Hashable, record: Mapping[str, Any]) -> float:
+    value = record.get("cost_per_step")
+    if schema.steps_are_powers or cells.is_blank(value):
+        return 0.0
+    where = cells.cell(schema.table, index, "cost_per_step")
+    cost = cells.read_number(value, where)
+    if not 0 <= cost < math.inf:
+        raise InputError(f"{where}: {value!r} is not allowed. Give a finite cost of 0 or more.")
+    return cost
+
+
+def _check_unclaimed_elements(
+    net: pandapowerNet, schema: Schema, records: Mapping[Hashable, Mapping[str, Any]]
+) -> None:
+    """Elements that carry an id but have no row have lost their steps, as in select_subnet."""
+    claimed = {cells.read_label(record.get(ID_COLUMN)) for record in records.values()}
+    by_index_alone = {
+        cells.read_label(record[schema.element_column])
+        for record in records.values()
+        if cells.is_blank(record.get(ID_COLUMN))
+    }
+    for table in schema.element_tables:
+        lost = [
+            element
+            for text, elements in identity.elements_by_id(net, table).items()
+            for element in elements
+            if text not in claimed and str(element) not in by_index_alone
+        ]
+        if not lost:
+            continue
+        problem = f"net.{table}, rows {listing(lost)}, column {ID_COLUMN!r}: marked as stepwise"
+        if schema.table not in net:
+            raise InputError(
+                f"{problem}, but net.{schema.table} is missing, as after select_subnet. Copy that "
+                f"table from the original net if the steps still hold, then run "
+                f"{identity.SYNC_HINT}."
+            )
+        warn(
+            f"{problem}, but without a row in net.{schema.table}, so no steps apply. "
+            f"If that is meant, {identity.SYNC_HINT} removes the marks."
+        )

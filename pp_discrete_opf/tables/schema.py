@@ -1,0 +1,70 @@
+"""The columns of the `discrete_*` tables and of their result tables, declared once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+# Stands on both a row and its element, so that the pair survives reindexing.
+ID_COLUMN = "id_discrete"
+DEFAULT_STEPS_PERCENT = (0.0, 30.0, 60.0, 100.0)
+MAX_LEVELS_PER_DEVICE = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Schema:
+    """One kind of discrete table."""
+
+    element_column: str
+    element_tables: tuple[str, ...]
+    step_columns: tuple[str, ...]
+    own_dtypes: dict[str, str]
+    result_columns: tuple[str, ...]
+
+    @property
+    def table(self) -> str:
+        return f"discrete_{self.element_column}"
+
+    @property
+    def result_table(self) -> str:
+        return f"res_{self.table}"
+
+    @property
+    def steps_are_powers(self) -> bool:
+        return "steps_mw" in self.step_columns
+
+    @property
+    def dtypes(self) -> dict[str, str]:
+        return {
+            "name": "object",
+            self.element_column: "int64",
+            **dict.fromkeys(self.step_columns, "object"),
+            **self.own_dtypes,
+            "in_service": "bool",
+            ID_COLUMN: "object",
+        }
+
+    def blank_results(self, index: pd.Index) -> pd.DataFrame:
+        return pd.DataFrame(
+            np.nan, index=index, columns=[self.element_column, *self.result_columns]
+        )
+
+
+_POWER_STEPS = ("steps_percent", "steps_mw")
+_POWER_RESULTS = ("step_percent", "step_mw", "p_mw", "q_mvar", "available_mw", "curtailed_mw")
+
+SGEN = Schema("sgen", ("sgen",), _POWER_STEPS, {}, _POWER_RESULTS)
+LOAD = Schema("load", ("load",), _POWER_STEPS, {}, _POWER_RESULTS)
+TRAFO = Schema(
+    "trafo",
+    ("trafo", "trafo3w"),
+    ("positions",),
+    {"table": "object", "group": "object", "cost_per_step": "float64"},
+    ("tap_pos", "steps_moved"),
+)
+SHUNT = Schema(
+    "shunt", ("shunt",), ("steps",), {"cost_per_step": "float64"}, ("step", "steps_moved")
+)
+SCHEMAS = (SGEN, LOAD, TRAFO, SHUNT)

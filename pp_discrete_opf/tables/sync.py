@@ -1,0 +1,58 @@
+"""Bring the discrete tables in line with the elements, on request."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Hashable
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.tables import identity
+from pp_discrete_opf.tables.rows import find_element, read_records
+from pp_discrete_opf.tables.schema import ID_COLUMN, SCHEMAS, Schema
+
+logger = logging.getLogger(__name__)
+
+
+def sync_discrete_tables(net: pandapowerNet) -> None:
+    """Update the `discrete_*` tables after elements were dropped or renumbered.
+
+    Rows whose element is gone are dropped, and the index columns get the elements' present
+    indices. Rows that were written or edited by hand are tied to the element they name, so
+    that they follow it from now on. Elements without a row lose their mark.
+
+    Args:
+        net: The pandapower net, changed in place.
+
+    Raises:
+        InputError: A row names no element. Nothing is changed then.
+    """
+    found = [(schema, _elements_of_rows(net, schema)) for schema in SCHEMAS]
+    for schema, elements in found:
+        ids = {(table, element): identity.new_id(element) for table, element in elements.values()}
+        for table in schema.element_tables:
+            own = {element: text for (at, element), text in ids.items() if at == table}
+            net[table] = net[table].drop(columns=ID_COLUMN, errors="ignore")
+            if own:
+                identity.link(net, table, own)
+        if schema.table in net:
+            frame = net[schema.table].loc[list(elements)].copy()
+            indices = [element for _, element in elements.values()]
+            frame[schema.element_column] = pd.Series(indices, frame.index, dtype="int64")
+            frame[ID_COLUMN] = [ids[key] for key in elements.values()]
+            net[schema.table] = frame
+            net[schema.result_table] = schema.blank_results(frame.index)
+
+
+def _elements_of_rows(net: pandapowerNet, schema: Schema) -> dict[Hashable, tuple[str, int]]:
+    holders = {table: identity.elements_by_id(net, table) for table in schema.element_tables}
+    elements = {}
+    for index, record in read_records(net, schema).items():
+        try:
+            elements[index] = find_element(net, schema, index, record, holders)
+        except identity.EditedRowError:
+            elements[index] = find_element(net, schema, index, record | {ID_COLUMN: None}, holders)
+        except identity.StaleRowError:
+            logger.info("Dropping row %s of %s: its element is gone.", index, schema.table)
+    return elements
