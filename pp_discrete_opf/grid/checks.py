@@ -1,0 +1,210 @@
+"""Refuse nets that cannot be modelled, and warn of those that probably mislead."""
+
+from __future__ import annotations
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.arrays import Bools
+from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.grid.columns import flags, numbers
+from pp_discrete_opf.tables.cells import cell
+
+MAX_BUSES = 100_000
+MAX_DISCRETE_ROWS = 20_000
+
+_NOT_MODELLED = (
+    *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("bus_dc", "line_dc", "load_dc", "source_dc"),
+)
+_POWER = ("p_mw", "q_mvar", "scaling")
+_PHASES = ("p_a_mw", "p_b_mw", "p_c_mw", "q_a_mvar", "q_b_mvar", "q_c_mvar", "scaling")
+_WARD = ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+_WINDINGS = ("hv", "mv", "lv")
+
+# pandapower multiplies these by 0 for an element out of service, so NaN spreads from there too.
+_FINITE_IN_ALL_ROWS = {
+    **dict.fromkeys(("load", "sgen", "storage"), _POWER),
+    **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _PHASES),
+    "motor": ("pn_mech_mw", "cos_phi", "efficiency_percent", "loading_percent", "scaling"),
+    "shunt": ("p_mw", "q_mvar", "step"),
+    "ward": _WARD,
+    "xward": (*_WARD, "r_ohm", "x_ohm", "vm_pu"),
+}
+_FINITE_IN_SERVICE = {
+    "gen": ("p_mw", "scaling"),
+    "ext_grid": ("va_degree",),
+    "dcline": ("p_mw", "loss_percent", "loss_mw"),
+    "line": ("r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km", "g_us_per_km"),
+    "trafo": ("vk_percent", "vkr_percent", "pfe_kw", "i0_percent", "shift_degree"),
+    "trafo3w": (
+        *(f"{kind}_{side}_percent" for kind in ("vk", "vkr") for side in _WINDINGS),
+        *("pfe_kw", "i0_percent", "shift_mv_degree", "shift_lv_degree"),
+    ),
+    "impedance": ("rft_pu", "xft_pu", "rtf_pu", "xtf_pu"),
+}
+_POSITIVE_IN_SERVICE = {
+    "bus": ("vn_kv",),
+    "gen": ("vm_pu",),
+    "ext_grid": ("vm_pu",),
+    "dcline": ("vm_from_pu", "vm_to_pu"),
+    "line": ("length_km", "parallel"),
+    "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
+    "trafo3w": tuple(name.format(side) for name in ("sn_{}_mva", "vn_{}_kv") for side in _WINDINGS),
+    "impedance": ("sn_mva",),
+}
+_BUS_COLUMNS = {
+    **dict.fromkeys((*_FINITE_IN_ALL_ROWS, "gen", "ext_grid", "switch"), ("bus",)),
+    **dict.fromkeys(("line", "impedance", "dcline"), ("from_bus", "to_bus")),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+}
+_SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+
+
+def check_size(net: pandapowerNet) -> None:
+    if not isinstance(net, pandapowerNet):
+        raise InputError(f"Expected a pandapower net, but got a {type(net).__name__}.")
+    rows = sum(len(net[name]) for name in net if name.startswith("discrete_"))
+    for count, most, what in (
+        (len(net.bus), MAX_BUSES, "buses"),
+        (rows, MAX_DISCRETE_ROWS, "rows in its discrete tables"),
+    ):
+        if count > most:
+            raise InputError(
+                f"The net has {count} {what}; at most {most} are supported. "
+                "Split it, for example with pandapower's select_subnet."
+            )
+
+
+def check_net(net: pandapowerNet) -> None:
+    for table in _NOT_MODELLED:
+        if len(net.get(table, ())):
+            active = net[table].index[flags(net, table, "in_service", True)]
+            if len(active):
+                raise InputError(
+                    f"net.{table}, rows {listing(active)}: FACTS devices and DC grids are not "
+                    "modelled. Set them out of service, or replace them by a gen, shunt or dcline."
+                )
+    for table in ("bus", *_BUS_COLUMNS):
+        index = net[table].index
+        if index.has_duplicates:
+            raise InputError(
+                f"net.{table}: the index {index[index.duplicated()][0]} occurs twice. "
+                "Give each row its own."
+            )
+    _check_references(net)
+    _check_numbers(net)
+    has_slack = flags(net, "gen", "slack", False) & flags(net, "gen", "in_service", True)
+    if not (has_slack.any() or flags(net, "ext_grid", "in_service", True).any()):
+        raise InputError(
+            "net.ext_grid has no row in service. Add an ext_grid, or a gen with slack=True."
+        )
+
+
+def refuse_where(net: pandapowerNet, table: str, column: str, bad: Bools, problem: str) -> None:
+    """Raise for the first row marked `bad`."""
+    if bad.any():
+        row = net[table].index[bad][0]
+        value = net[table][column].to_numpy()[bad][0] if column in net[table] else None
+        raise InputError(f"{cell(table, row, column)}: {value} {problem}")
+
+
+def _check_references(net: pandapowerNet) -> None:
+    buses = net.bus.index.to_numpy()
+    for table, columns in _BUS_COLUMNS.items():
+        for column in columns if len(net[table]) else ():
+            unknown = ~np.isin(net[table][column].to_numpy(), buses)
+            refuse_where(net, table, column, unknown, "is no bus. Use an index of net.bus.")
+    for kind, table in _SWITCHED_TABLES.items() if len(net.switch) else ():
+        unknown = ~np.isin(net.switch.element.to_numpy(), net[table].index.to_numpy())
+        problem = f"is no {table}. Use an index of net.{table}, or drop the switch."
+        refuse_where(
+            net, "switch", "element", unknown & (net.switch.et == kind).to_numpy(), problem
+        )
+
+
+def _check_numbers(net: pandapowerNet) -> None:
+    for required, lowest, everywhere in (
+        (_FINITE_IN_ALL_ROWS, -np.inf, True),
+        (_FINITE_IN_SERVICE, -np.inf, False),
+        (_POSITIVE_IN_SERVICE, 0.0, False),
+    ):
+        problem = f"cannot be used. Give a finite number{' above 0' if lowest == 0 else ''}."
+        for table, columns in required.items():
+            for column in columns if len(net[table]) else ():
+                values = numbers(net, table, column)
+                bad = ~(np.isfinite(values) & (values > lowest))
+                active = everywhere | flags(net, table, "in_service", True)
+                refuse_where(net, table, column, bad & active, problem)
+    for table, column, others in (
+        ("line", "x_ohm_per_km", ("r_ohm_per_km",)),
+        ("impedance", "xft_pu", ("rft_pu",)),
+        ("trafo", "vk_percent", ()),
+    ):
+        zero = np.all([numbers(net, table, name) == 0 for name in (column, *others)], axis=0)
+        problem = "leaves no impedance. Give one, or join the buses by a closed switch."
+        refuse_where(net, table, column, zero & flags(net, table, "in_service", True), problem)
+    too_large = abs(numbers(net, "trafo", "vkr_percent")) > abs(numbers(net, "trafo", "vk_percent"))
+    too_large &= flags(net, "trafo", "in_service", True)
+    refuse_where(net, "trafo", "vkr_percent", too_large, "exceeds 'vk_percent'. Lower it.")
+
+
+def warn_of_unsupplied_power(net: pandapowerNet, supplied: Bools) -> None:
+    """`supplied` marks the rows of net.bus that a slack reaches."""
+    cut_off = net.bus.index.to_numpy()[~supplied & flags(net, "bus", "in_service", True)]
+    if not len(cut_off):
+        return
+    power_mw = {"load": 0.0, "feed-in": 0.0}
+    for kind, table, columns in (
+        ("load", "load", ("p_mw",)),
+        ("load", "storage", ("p_mw",)),
+        ("load", "motor", ("pn_mech_mw",)),
+        ("load", "ward", ("ps_mw", "pz_mw")),
+        ("load", "xward", ("ps_mw", "pz_mw")),
+        ("load", "asymmetric_load", _PHASES[:3]),
+        ("feed-in", "sgen", ("p_mw",)),
+        ("feed-in", "gen", ("p_mw",)),
+        ("feed-in", "asymmetric_sgen", _PHASES[:3]),
+    ):
+        lost = np.isin(net[table].bus.to_numpy(), cut_off) & flags(net, table, "in_service", True)
+        p_mw = sum(numbers(net, table, name) for name in columns) * numbers(
+            net, table, "scaling", 1
+        )
+        if table == "motor":
+            p_mw *= numbers(net, table, "loading_percent") / numbers(
+                net, table, "efficiency_percent"
+            )
+        power_mw[kind] += float(abs(p_mw[lost]).sum())
+    if any(power_mw.values()):
+        warn(
+            f"Bus {listing(cut_off)}: no connection to a slack, so {power_mw['load']:g} MW of load "
+            f"is unserved and {power_mw['feed-in']:g} MW of feed-in is lost. The rest of the net "
+            "is solved. Check the switches and in_service flags."
+        )
+
+
+def warn_of_controllers(net: pandapowerNet, optimised: set[tuple[str, int]]) -> None:
+    """Controllers are not run here, and would undo the setpoints in a later run_control."""
+    if not len(net.get("controller", ())):
+        return
+    for index, controller in net.controller.object[
+        flags(net, "controller", "in_service", True)
+    ].items():
+        feeds_profile = hasattr(controller, "data_source")
+        if feeds_profile and getattr(controller, "variable", "") not in ("tap_pos", "step"):
+            continue
+        for attribute, table in (
+            ("element_index", getattr(controller, "element", None)),
+            ("output_element_index", getattr(controller, "output_element", None)),
+            ("shunt_index", "shunt"),
+        ):
+            elements = np.ravel(getattr(controller, attribute, [])).tolist()
+            shared = [at for at in elements if isinstance(table, str) and (table, at) in optimised]
+            if shared:
+                warn(
+                    f"net.controller, row {index}: this {type(controller).__name__} acts on "
+                    f"{table} {listing(shared)}, which is being optimised. Controllers are not run "
+                    "here and may later undo the result. Set it out of service."
+                )
+                break

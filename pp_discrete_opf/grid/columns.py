@@ -1,0 +1,72 @@
+"""Columns of pandapower's tables as plain arrays, whatever their dtype."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.arrays import Bools, Floats
+from pp_discrete_opf.tables import cells
+
+
+def numbers(net: pandapowerNet, table: str, column: str, default: float = math.nan) -> Floats:
+    """A column as floats, with `default` for blank cells or a missing column."""
+    frame = net[table]
+    if column not in frame.columns:
+        return np.full(len(frame), default)
+    values = frame[column].to_numpy()
+    try:
+        values = values.astype(float)
+    except (TypeError, ValueError):
+        values = np.array(
+            [
+                math.nan
+                if cells.is_blank(value)
+                else cells.read_number(value, cells.cell(table, row, column))
+                for row, value in frame[column].items()
+            ]
+        )
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(net: pandapowerNet, table: str, column: str, default: bool) -> Bools:
+    """A column as booleans, with `default` for blank cells or a missing column."""
+    frame = net[table]
+    if column not in frame.columns:
+        return np.full(len(frame), default)
+    values = frame[column].to_numpy()
+    if values.dtype == bool:
+        return values
+    found = np.full(len(frame), default)
+    for position in np.flatnonzero(frame[column].notna().to_numpy()):
+        where = cells.cell(table, frame.index[position], column)
+        found[position] = cells.read_flag(values[position], where, default)
+    return found
+
+
+class Cells:
+    """Single numbers of a net, with each column converted only once."""
+
+    def __init__(self, net: pandapowerNet) -> None:
+        self._net = net
+        self._columns: dict[tuple[str, str], dict[int, float]] = {}
+
+    def __call__(self, table: str, element: int, column: str, default: float = math.nan) -> float:
+        if (table, column) not in self._columns:
+            values = numbers(self._net, table, column).tolist()
+            index = self._net[table].index.tolist()
+            self._columns[table, column] = dict(zip(index, values, strict=True))
+        value = self._columns[table, column][element]
+        return default if math.isnan(value) else value
+
+
+def element_name(net: pandapowerNet, table: str, element: int) -> str | None:
+    name = net[table].at[element, "name"] if "name" in net[table].columns else None
+    return None if cells.is_blank(name) else str(name)
+
+
+def describe(table: str, element: object, name: object) -> str:
+    """An element as messages call it, such as "line 3 (North)"."""
+    return f"{table} {element}" + ("" if cells.is_blank(name) else f" ({name})")

@@ -1,0 +1,215 @@
+"""The objective as plain terms, read from the cost tables."""
+
+from __future__ import annotations
+
+import ast
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.grid.columns import numbers
+from pp_discrete_opf.grid.units import UNIT_TABLES, Unit
+from pp_discrete_opf.options import ObjectiveName
+from pp_discrete_opf.tables.cells import cell, read_index
+
+_POLYNOMIAL_COLUMNS = {
+    "p": ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
+    "q": ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
+}
+_REDISPATCH_COLUMNS = ("redispatch_up_eur_per_mw", "redispatch_down_eur_per_mw")
+
+
+@dataclass(frozen=True)
+class Cost:
+    """A polynomial, plus the highest of some lines, in one unit's P or Q (MW or Mvar)."""
+
+    unit: int
+    power: str  # "p" or "q"
+    polynomial: tuple[float, ...] = (0.0, 0.0, 0.0)
+    lines: tuple[tuple[float, float], ...] = ()  # slope and intercept
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """Prices per MW for moving one unit's P away from its present value."""
+
+    unit: int
+    up: float
+    down: float
+
+
+@dataclass(frozen=True)
+class Objective:
+    name: ObjectiveName
+    costs: tuple[Cost, ...] = ()
+    deviations: tuple[Deviation, ...] = ()
+
+    @property
+    def unit(self) -> str:
+        return "MW" if self.name in ("curtailment", "losses") else "EUR"
+
+    @property
+    def prefers_present_state(self) -> bool:
+        """Whether a state within its limits is optimal as it is."""
+        return self.name in ("curtailment", "redispatch") and all(
+            min(deviation.up, deviation.down) >= 0 for deviation in self.deviations
+        )
+
+    def typical_price(self, base_mva: float) -> float:
+        """What one MW is typically worth, so that tolerances and weights ignore the currency."""
+        prices = [max(abs(term.up), abs(term.down)) for term in self.deviations]
+        for cost in self.costs:
+            steepest = max((abs(slope) for slope, _ in cost.lines), default=0.0)
+            prices.append(steepest + abs(cost.polynomial[1]) + abs(cost.polynomial[2]) * base_mva)
+        prices = sorted(price for price in prices if price > 0)
+        return prices[(len(prices) - 1) // 2] if prices else 1.0
+
+
+def objective_name(net: pandapowerNet, given: ObjectiveName | None) -> ObjectiveName:
+    has_costs = len(net.poly_cost) + len(net.pwl_cost) > 0
+    if given == "cost" and not has_costs:
+        raise InputError(
+            "objective='cost' needs rows in net.poly_cost or net.pwl_cost. Add some, "
+            "or choose objective='curtailment'."
+        )
+    return given or ("cost" if has_costs else "curtailment")
+
+
+def priced_elements(net: pandapowerNet) -> set[tuple[str, int]]:
+    return {key for table in ("poly_cost", "pwl_cost") for key in _elements(net, table)}
+
+
+def read_objective(
+    net: pandapowerNet, name: ObjectiveName, units: Sequence[Unit]
+) -> tuple[Objective, list[Unit]]:
+    """The objective, and the units as it leaves them free."""
+    if name == "redispatch":
+        return _redispatch(net, units)
+    if name == "cost":
+        # A dcline's cost is on its from side.
+        unit_of = {unit.key: at for at, unit in enumerate(units) if unit.side != "to"}
+        costs = (*_polynomial_costs(net, unit_of), *_piecewise_costs(net, unit_of))
+        return Objective(name, costs=costs), list(units)
+    dispatched = [at for at, unit in enumerate(units) if unit.is_dispatched and name != "losses"]
+    return Objective(name, deviations=tuple(Deviation(at, 1.0, 1.0) for at in dispatched)), list(
+        units
+    )
+
+
+def _elements(net: pandapowerNet, table: str) -> list[tuple[str, int]]:
+    keys = []
+    for row, kind, value in zip(net[table].index, net[table].et, net[table].element, strict=True):
+        if kind not in (*UNIT_TABLES, "dcline"):
+            raise InputError(
+                f"{cell(table, row, 'et')}: {kind!r} cannot have a cost. "
+                f"Use one of {listing((*UNIT_TABLES, 'dcline'))}."
+            )
+        element = read_index(value, cell(table, row, "element"))
+        if element not in net[kind].index:
+            raise InputError(
+                f"{cell(table, row, 'element')}: there is no {kind} {element}. "
+                f"Use an index of net.{kind}, or drop the row."
+            )
+        keys.append((kind, element))
+    return keys
+
+
+def _polynomial_costs(net: pandapowerNet, unit_of: Mapping[tuple[str, int], int]) -> Iterator[Cost]:
+    keys = _elements(net, "poly_cost")
+    for power, columns in _POLYNOMIAL_COLUMNS.items():
+        table = np.column_stack([_prices(net, column, 0.0) for column in columns])
+        for key, polynomial in zip(keys, table.tolist(), strict=True):
+            if key in unit_of and any(polynomial):
+                yield Cost(unit_of[key], power, tuple(polynomial))
+
+
+def _prices(net: pandapowerNet, column: str, default: float) -> Any:
+    prices = numbers(net, "poly_cost", column, default)
+    for row in net.poly_cost.index[np.isinf(prices)]:
+        raise InputError(f"{cell('poly_cost', row, column)}: infinite. Give a finite price.")
+    return prices
+
+
+def _piecewise_costs(net: pandapowerNet, unit_of: Mapping[tuple[str, int], int]) -> Iterator[Cost]:
+    table = net.pwl_cost
+    for row, key, power, points in zip(
+        table.index, _elements(net, "pwl_cost"), table.power_type, table.points, strict=True
+    ):
+        if power not in _POLYNOMIAL_COLUMNS:
+            raise InputError(f"{cell('pwl_cost', row, 'power_type')}: {power!r}. Write 'p' or 'q'.")
+        if key in unit_of:
+            yield Cost(unit_of[key], power, lines=_lines(points, cell("pwl_cost", row, "points")))
+
+
+def _lines(points: Any, where: str) -> tuple[tuple[float, float], ...]:
+    """As in pandapower, the first segment's line runs through the origin."""
+    try:
+        segments = np.array(ast.literal_eval(points) if isinstance(points, str) else points, float)
+        starts, ends, slopes = segments.T.tolist()
+        usable = np.isfinite(slopes).all() and all(segments[:, 0] < segments[:, 1])
+    except (ValueError, TypeError, SyntaxError, IndexError):
+        usable = False
+    if not usable or not np.allclose(starts[1:], ends[:-1]):
+        raise InputError(
+            f"{where}: {points!r} cannot be read. Give [[from, to, price], ...] in ascending "
+            "order, each segment starting where the one before ends."
+        )
+    if any(later < earlier for earlier, later in itertools.pairwise(slopes)):
+        raise InputError(
+            f"{where}: the prices {slopes} fall, so the cost is not convex and a local solver "
+            "could end on the wrong segment. Order the prices so that they rise."
+        )
+    lines = [(slopes[0], 0.0)]
+    for start, slope in zip(starts[1:], slopes[1:], strict=True):
+        lines.append((slope, lines[-1][1] + (lines[-1][0] - slope) * start))
+    return tuple(lines)
+
+
+def _redispatch(net: pandapowerNet, units: Sequence[Unit]) -> tuple[Objective, list[Unit]]:
+    slacks = {unit.key for unit in units if unit.is_slack}
+    prices = {}
+    ups, downs = (_prices(net, column, math.nan).tolist() for column in _REDISPATCH_COLUMNS)
+    for row, key, up, down in zip(
+        net.poly_cost.index, _elements(net, "poly_cost"), ups, downs, strict=True
+    ):
+        where = cell("poly_cost", row, _REDISPATCH_COLUMNS[math.isnan(down)])
+        if math.isnan(up) and math.isnan(down):
+            continue
+        if not up + down >= 0:
+            raise InputError(
+                f"{where}: up {up:g} and down {down:g} cannot be used. "
+                "Give both prices, with a sum of 0 or more."
+            )
+        if key in slacks:
+            warn(f"{where}: {key[0]} {key[1]} is a slack, so its redispatch is not priced.")
+        prices[key] = (up, down)
+    if not prices:
+        raise InputError(
+            f"objective='redispatch' needs prices. Set {listing(map(repr, _REDISPATCH_COLUMNS))} "
+            "in net.poly_cost for each unit that may move."
+        )
+    held = [unit for unit in units if unit.is_dispatched and unit.key not in prices]
+    if held:
+        warn(
+            f"{listing(f'{unit.table} {unit.element}' for unit in held)}: no redispatch prices in "
+            "net.poly_cost, so P stays as it is. Add them if P may move."
+        )
+    deviations = tuple(
+        Deviation(at, *prices[unit.key])
+        for at, unit in enumerate(units)
+        if unit.is_dispatched and unit.key in prices
+    )
+    return Objective("redispatch", deviations=deviations), [
+        _held(unit) if unit.is_dispatched and unit.key not in prices else unit for unit in units
+    ]
+
+
+def _held(unit: Unit) -> Unit:
+    p_mw = unit.levels_mw[-1] if unit.levels_mw else float(np.clip(unit.p_mw, *unit.p_range_mw))
+    return replace(unit, p_range_mw=(p_mw, p_mw), levels_mw=unit.levels_mw[-1:])

@@ -1,0 +1,48 @@
+"""Reactive power capability curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.tables.cells import cell, is_blank
+
+_COLUMNS = ["p_mw", "q_min_mvar", "q_max_mvar"]
+
+
+@dataclass(frozen=True)
+class CapabilityCurve:
+    """Q limits over P: straight between the points and level beyond them, as in pandapower."""
+
+    p_mw: tuple[float, ...]
+    min_q_mvar: tuple[float, ...]
+    max_q_mvar: tuple[float, ...]
+
+    def at(self, p_mw: float) -> tuple[float, float]:
+        return (
+            float(np.interp(p_mw, self.p_mw, self.min_q_mvar)),
+            float(np.interp(p_mw, self.p_mw, self.max_q_mvar)),
+        )
+
+
+def read_curve(net: pandapowerNet, table: str, element: int) -> CapabilityCurve:
+    column = "id_q_capability_characteristic"
+    curve_id = net[table].get(column, {}).get(element)
+    points = net.get("q_capability_curve_table")
+    where = cell(table, element, column)
+    if points is None or is_blank(curve_id) or not (points.id_q_capability_curve == curve_id).any():
+        raise InputError(
+            f"{where}: net.q_capability_curve_table has no curve {curve_id}. "
+            "Add it, or set 'reactive_capability_curve' to False."
+        )
+    own = points[points.id_q_capability_curve == curve_id].sort_values("p_mw")
+    p_mw, low, high = own[_COLUMNS].to_numpy(dtype=float).T
+    if not (np.isfinite(p_mw + low + high).all() and all(np.diff(p_mw) > 0) and all(low <= high)):
+        raise InputError(
+            f"{where}: curve {curve_id} in net.q_capability_curve_table cannot be used. Give "
+            "finite values, each 'p_mw' once, and 'q_min_mvar' no higher than 'q_max_mvar'."
+        )
+    return CapabilityCurve(tuple(p_mw.tolist()), tuple(low.tolist()), tuple(high.tolist()))

@@ -1,0 +1,280 @@
+"""The elements whose power is chosen, follows from the power flow, or has a price."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.columns import Cells, flags, numbers
+from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
+from pp_discrete_opf.tables.cells import cell
+from pp_discrete_opf.tables.rows import Row
+
+Range = tuple[float, float]
+UNLIMITED: Range = (-math.inf, math.inf)
+UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
+
+# A step this close to the available power is that power, not a level of its own.
+_SAME_POWER_MW = 1e-9
+_LIMIT_COLUMNS = {
+    **dict.fromkeys(("min_p_mw", "min_q_mvar", "min_vm_pu"), -math.inf),
+    **dict.fromkeys(("max_p_mw", "max_q_mvar", "max_vm_pu"), math.inf),
+}
+_ZIP_COLUMNS = ("const_i_p", "const_z_p", "const_i_q", "const_z_q")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One terminal of an element. P and Q have the sign of the element's result table."""
+
+    table: str
+    element: int
+    bus: int
+    p_mw: float  # present values, scaled
+    q_mvar: float
+    p_range_mw: Range  # what P and Q may be
+    q_range_mvar: Range = UNLIMITED
+    p_limits_mw: Range = UNLIMITED  # what the user's columns say
+    q_limits_mvar: Range = UNLIMITED
+    controllable: bool = False
+    is_slack: bool = False
+    vm_pu: float | None = None  # the setpoint of a voltage source, whose Q follows from the flow
+    vm_limits_pu: Range = UNLIMITED
+    q_per_p: float | None = None  # if set, Q moves with P at this slope
+    curve: CapabilityCurve | None = None
+    only_down: bool = False
+    levels_mw: tuple[float, ...] = ()
+    row: Row | None = None
+    zip_shares: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)  # current and impedance; P, then Q
+    side: str = ""
+    received_mw: tuple[float, float] | None = None  # factor and offset on the sending unit before
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.table, self.element
+
+    @property
+    def feeds_in(self) -> bool:
+        return self.table not in ("load", "storage", "dcline")
+
+    @property
+    def is_dispatched(self) -> bool:
+        """Whether P is a decision, as opposed to fixed or following from the others."""
+        return self.controllable and not self.is_slack and self.received_mw is None
+
+    def voltage_factors(self, vm_pu: Any) -> tuple[Any, Any]:
+        """What the result table multiplies P and Q by at this voltage."""
+        return zip_factor(*self.zip_shares[:2], vm_pu), zip_factor(*self.zip_shares[2:], vm_pu)
+
+    def result_columns(self) -> tuple[str, str]:
+        return (f"p_{self.side}_mw", f"q_{self.side}_mvar") if self.side else ("p_mw", "q_mvar")
+
+
+def zip_factor(current_share: float, impedance_share: float, vm_pu: Any) -> Any:
+    if not (current_share or impedance_share):
+        return 1.0
+    return 1 - current_share - impedance_share + current_share * vm_pu + impedance_share * vm_pu**2
+
+
+def read_units(
+    net: pandapowerNet,
+    supplied_buses: Container[int],
+    rows: Sequence[Row] = (),
+    *,
+    priced: Container[tuple[str, int]] = (),
+    cap_at_available: bool = False,
+    runpp_arguments: Mapping[str, Any] | None = None,
+) -> list[Unit]:
+    """All voltage sources, and the other elements that are controllable, stepwise or priced."""
+    arguments = runpp_arguments or {}
+    row_of = {(row.element_table, row.element): row for row in rows}
+    units = []
+    for table in UNIT_TABLES:
+        is_source = table in ("ext_grid", "gen")
+        for record in _records(net, table):
+            key = (table, record["element"])
+            wanted = is_source or record["controllable"] or key in row_of or key in priced
+            if not wanted or record["bus"] not in supplied_buses:
+                continue
+            if record["has_curve"] and (is_source or record["controllable"] or key in row_of):
+                record["curve"] = read_curve(net, *key)
+            if is_source:
+                units.append(_source(table, record, bool(arguments.get("enforce_p_lims"))))
+                continue
+            unit = _injection(table, record, row_of.get(key), cap_at_available)
+            if table == "load" and arguments.get("voltage_depend_loads", True):
+                unit = replace(unit, zip_shares=tuple(record[name] / 100 for name in _ZIP_COLUMNS))
+            units.append(unit)
+    return units + list(_dcline_terminals(net, supplied_buses))
+
+
+def _records(net: pandapowerNet, table: str) -> Iterator[dict[str, Any]]:
+    if not len(net[table]):
+        return
+    columns = {
+        "element": net[table].index.to_numpy(),
+        "bus": net[table].bus.to_numpy(),
+        "controllable": flags(net, table, "controllable", table == "gen"),
+        "slack": flags(net, table, "slack", table == "ext_grid"),
+        "has_curve": flags(net, table, "reactive_capability_curve", False),
+        "scaling": numbers(net, table, "scaling", 1.0),
+        "sn_mva": numbers(net, table, "sn_mva"),
+        **{name: numbers(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "vm_pu")},
+        **{name: numbers(net, table, name, none) for name, none in _LIMIT_COLUMNS.items()},
+        **{name: numbers(net, table, f"{name}_percent", 0.0) for name in _ZIP_COLUMNS},
+    }
+    active = flags(net, table, "in_service", True)
+    for values in zip(*(column[active].tolist() for column in columns.values()), strict=True):
+        yield dict(zip(columns, values, strict=True))
+
+
+def _limits(table: str, record: Mapping[str, Any], quantity: str) -> Range:
+    low, high = record[f"min_{quantity}"], record[f"max_{quantity}"]
+    if low > high:
+        raise InputError(
+            f"{cell(table, record['element'], f'min_{quantity}')}: {low:g} is above "
+            f"'max_{quantity}' of {high:g}. Swap or correct the two."
+        )
+    return low, high
+
+
+def _source(table: str, record: Mapping[str, Any], clip_p: bool) -> Unit:
+    p_is_free = record["controllable"] or record["slack"]
+    p_mw = record["p_mw"]
+    if clip_p:
+        p_mw = min(max(p_mw, record["min_p_mw"]), record["max_p_mw"])
+    p_mw *= record["scaling"]
+    p_limits = _limits(table, record, "p_mw") if p_is_free else UNLIMITED
+    q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
+    return Unit(
+        table,
+        record["element"],
+        record["bus"],
+        p_mw,
+        q_mvar=0.0,
+        p_range_mw=p_limits if p_is_free else (p_mw, p_mw),
+        q_range_mvar=q_limits,
+        p_limits_mw=p_limits,
+        q_limits_mvar=q_limits,
+        controllable=record["controllable"],
+        is_slack=record["slack"],
+        vm_pu=record["vm_pu"],
+        vm_limits_pu=_limits(table, record, "vm_pu") if record["controllable"] else UNLIMITED,
+        curve=record.get("curve"),
+    )
+
+
+def _injection(table: str, record: Mapping[str, Any], row: Row | None, cap: bool) -> Unit:
+    p_mw, q_mvar = record["p_mw"] * record["scaling"], record["q_mvar"] * record["scaling"]
+    unit = Unit(
+        table, record["element"], record["bus"], p_mw, q_mvar, (p_mw, p_mw), (q_mvar, q_mvar)
+    )
+    if row is None and not record["controllable"]:
+        return unit
+    low, high = _limits(table, record, "p_mw")
+    q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
+    only_down = row is not None or (table == "sgen" and cap)
+    if only_down or (table == "sgen" and math.isinf(high)):
+        # A minimum cannot ask for more than there is, as when the wind drops in a time series.
+        low = min(low, p_mw)
+    unit = replace(
+        unit,
+        p_range_mw=(low, high),
+        q_range_mvar=q_limits,
+        p_limits_mw=(low, high),
+        q_limits_mvar=q_limits,
+        controllable=True,
+        curve=record.get("curve"),
+        only_down=only_down,
+    )
+    if row is None and table != "sgen":
+        return unit
+    high = min(high, p_mw) if only_down or math.isinf(high) else high
+    unit = replace(unit, p_range_mw=(min(0.0, p_mw, high) if math.isinf(low) else low, high))
+    if row is None and (unit.curve or np.isfinite(q_limits).all()):
+        return unit
+    unit = _at_constant_power_factor(unit)
+    return unit if row is None else _stepwise(unit, row, record["sn_mva"])
+
+
+def _at_constant_power_factor(unit: Unit) -> Unit:
+    """Tie Q to P, which turns a Q limit into one on P."""
+    slope = unit.q_mvar / unit.p_mw if abs(unit.p_mw) > _SAME_POWER_MW else 0.0
+    low, high = unit.p_range_mw
+    if slope:
+        ends = sorted(limit / slope for limit in unit.q_limits_mvar)
+        low, high = max(low, ends[0]), min(high, ends[1])
+    stuck = not slope and not unit.q_limits_mvar[0] <= unit.q_mvar <= unit.q_limits_mvar[1]
+    if stuck or low > high + _SAME_POWER_MW:
+        raise InputError(
+            f"{cell(*unit.key, 'q_mvar')}: Q follows P at the present ratio, and no allowed P then "
+            "keeps 'min_q_mvar' and 'max_q_mvar'. Correct 'q_mvar' or those limits."
+        )
+    return replace(unit, q_per_p=slope, p_range_mw=(min(low, high), high), q_range_mvar=UNLIMITED)
+
+
+def _stepwise(unit: Unit, row: Row, sn_mva: float) -> Unit:
+    assert unit.q_per_p is not None
+    below = [step for step in row.steps_mw(sn_mva) if step < unit.p_mw - _SAME_POWER_MW]
+    levels = []
+    for level in (*below, unit.p_mw):
+        q_mvar = unit.q_mvar + unit.q_per_p * (level - unit.p_mw)
+        q_range = unit.curve.at(level) if unit.curve else UNLIMITED
+        if _contains(unit.p_range_mw, level) and _contains(q_range, q_mvar):
+            levels.append(level)
+    if not levels:
+        raise InputError(
+            f"{row.where(row.step_column)}: neither a step nor the available {unit.p_mw:g} MW "
+            f"keeps the P and Q limits of {unit.table} {unit.element}. Add a step, or widen them."
+        )
+    return replace(unit, levels_mw=tuple(levels), p_range_mw=(levels[0], levels[-1]), row=row)
+
+
+def _contains(limits: Range, value: float) -> bool:
+    return limits[0] - _SAME_POWER_MW <= value <= limits[1] + _SAME_POWER_MW
+
+
+def _dcline_terminals(net: pandapowerNet, supplied_buses: Container[int]) -> Iterator[Unit]:
+    """The sending terminal of each dcline, then the receiving one. The direction is kept."""
+    read = Cells(net)
+    for at in np.flatnonzero(flags(net, "dcline", "in_service", True)):
+        element = int(net.dcline.index[at])
+        value = functools.partial(read, "dcline", element)
+        sides = ("from", "to") if value("p_mw") >= 0 else ("to", "from")
+        buses = [int(value(f"{side}_bus")) for side in sides]
+        supplied = [bus in supplied_buses for bus in buses]
+        sent_mw = abs(value("p_mw"))
+        factor, loss_mw = value("loss_percent") / 100 - 1, value("loss_mw")
+        controllable = bool(flags(net, "dcline", "controllable", True)[at]) and all(supplied)
+        record = {"element": element, "min_p_mw": 0.0, "max_p_mw": value("max_p_mw", math.inf)}
+        for side, bus, is_supplied in zip(sides, buses, supplied, strict=True):
+            record[f"min_q_{side}_mvar"] = value(f"min_q_{side}_mvar", -math.inf)
+            record[f"max_q_{side}_mvar"] = value(f"max_q_{side}_mvar", math.inf)
+            # The limit columns count Q fed in, the result table Q taken.
+            low, high = _limits("dcline", record, f"q_{side}_mvar")
+            sends = side == sides[0]
+            p_mw = sent_mw if sends else factor * sent_mw + loss_mw
+            p_limits = _limits("dcline", record, "p_mw") if sends and controllable else UNLIMITED
+            if is_supplied:
+                yield Unit(
+                    "dcline",
+                    element,
+                    bus,
+                    p_mw,
+                    q_mvar=0.0,
+                    p_range_mw=p_limits if controllable else (p_mw, p_mw),
+                    q_range_mvar=(-high, -low),
+                    p_limits_mw=p_limits,
+                    q_limits_mvar=(-high, -low),
+                    controllable=controllable,
+                    vm_pu=value(f"vm_{side}_pu"),
+                    side=side,
+                    received_mw=(factor, loss_mw) if controllable and not sends else None,
+                )
