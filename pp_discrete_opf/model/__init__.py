@@ -1,0 +1,1 @@
+"""The Pyomo formulation, one module per family of constraints."""

@@ -1,0 +1,117 @@
+"""Units, regulators, and the selectors that tie a device's setting to its levels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from scipy.interpolate import CubicSpline
+
+from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.model.opf_model import Expression, OpfModel
+
+Pair = tuple[Expression, Expression]  # real and imaginary part
+
+
+@dataclass(frozen=True)
+class Admittances:
+    """Per branch (ff, ft, tf, tt) and per node the shunt: numbers, or variables if regulated."""
+
+    branches: list[list[Pair]]
+    shunts: list[Pair]
+
+
+def add_units(model: OpfModel, problem: Problem) -> None:
+    pyomo, units = model.pyomo, range(len(problem.units))
+    pyomo.p = pyo.Var(units)
+    pyomo.q = pyo.Var(units)
+    for name in ("present_p", "present_q", "present_vm", "q_per_p"):
+        pyomo.add_component(name, pyo.Param(units, mutable=True, initialize=0.0))
+    for at, unit in enumerate(problem.units):
+        if unit.q_per_p is not None:
+            change = pyomo.p[at] - pyomo.present_p[at]
+            model.define(pyomo.q[at], pyomo.present_q[at] + pyomo.q_per_p[at] * change)
+        if unit.received_mw is not None:
+            factor, offset_mw = unit.received_mw
+            model.define(
+                pyomo.p[at], factor * pyomo.p[at - 1] + offset_mw / problem.network.base_mva
+            )
+
+
+def add_regulators(model: OpfModel, problem: Problem) -> Admittances:
+    """Let admittances follow each position along a spline through the real positions.
+
+    Weighting the positions' admittances by the selectors instead would act like unequal
+    transformers in parallel, whose circulating current no real position has.
+    """
+    pyomo = model.pyomo
+    pyomo.position = pyo.Var(range(len(problem.regulators)))
+    pyomo.admittance = pyo.VarList()
+    branches: list[list[Pair]] = [
+        [(y.real, y.imag) for y in entries] for entries in problem.network.admittance_pu.tolist()
+    ]
+    shunts: list[Pair] = [(y.real, y.imag) for y in problem.network.shunt_pu.tolist()]
+    for position, regulator in zip(pyomo.position.values(), problem.regulators, strict=True):
+        spline = _Spline(model, position, regulator.knots)
+        for branch, samples in regulator.branch_admittance_pu.items():
+            branches[branch] = [(spline.of(y.real), spline.of(y.imag)) for y in samples.T]
+        for node, added in regulator.added_shunt_pu.items():
+            real, imaginary = shunts[node]
+            shunts[node] = (real + spline.of(added.real), imaginary + spline.of(added.imag))
+    return Admittances(branches, shunts)
+
+
+def add_selectors(model: OpfModel, problem: Problem) -> None:
+    """One selector in [0, 1] per level. Their only effect is to bound the setting."""
+    pyomo = model.pyomo
+    pairs = [(at, level) for at, device in enumerate(problem.devices) for level in device.indices]
+    pyomo.selector = pyo.Var(pairs, bounds=(0, 1))
+    pyomo.one_level = pyo.Constraint(range(len(problem.devices)))
+    pyomo.setting_of_level = pyo.Constraint(range(len(problem.devices)))
+    settings = model.settings(problem.stepwise_units)
+    for at, device in enumerate(problem.devices):
+        selectors = [pyomo.selector[at, level] for level in device.indices]
+        levels = [level / problem.setting_scales[at] for level in device.levels]
+        chosen = device.nearest(settings[at].value * problem.setting_scales[at])
+        for level, selector in enumerate(selectors):
+            selector.value = float(level == chosen)
+        pyomo.one_level[at] = sum(selectors) == 1
+        weighted = sum(level * selector for level, selector in zip(levels, selectors, strict=True))
+        pyomo.setting_of_level[at] = weighted - settings[at] == 0
+
+
+class _Spline:
+    """Cubic splines in one position, each a cubic plus one |position - knot|³ per inner knot."""
+
+    def __init__(self, model: OpfModel, position: Any, knots: Sequence[float]) -> None:
+        self._model, self._knots = model, np.array(knots)
+        middle, half = (knots[0] + knots[-1]) / 2, max(knots[-1] - knots[0], 1.0) / 2
+        self._scaled_knots = (self._knots - middle) / half
+        scaled = (position - middle) * (1 / half)
+        kinks = [abs(scaled - knot) ** 3 for knot in self._scaled_knots[1:-1].tolist()]
+        self._basis = [1.0, scaled, scaled**2, scaled**3, *kinks]
+        self._variables: dict[bytes, Any] = {}
+
+    def of(self, samples: Floats) -> Expression:
+        """A variable that takes these values at the knots, or a number if they are all equal."""
+        if np.ptp(samples) <= 1e-14 * abs(samples).max():
+            return float(samples[0])
+        key = samples.tobytes()
+        if key not in self._variables:
+            weights = self._weights(samples)
+            large = abs(weights) > 1e-15 * abs(samples).max()
+            terms = zip(weights.tolist(), self._basis, large, strict=True)
+            variable = self._variables[key] = self._model.pyomo.admittance.add()
+            self._model.define(variable, sum(weight * term for weight, term, used in terms if used))
+        return self._variables[key]
+
+    def _weights(self, samples: Floats) -> Floats:
+        knots = self._scaled_knots
+        kinks = np.diff(CubicSpline(knots, samples).c[0]) / 2
+        rest = samples - abs(knots[:, None] - knots[1:-1]) ** 3 @ kinks
+        cubic = np.polynomial.polynomial.polyfit(knots, rest, min(3, len(knots) - 1))
+        return np.r_[cubic, np.zeros(4 - len(cubic)), kinks]

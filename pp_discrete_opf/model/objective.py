@@ -1,0 +1,86 @@
+"""The objective, and the small terms that choose among equally good solutions."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import pyomo.environ as pyo
+
+from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.model.opf_model import Expression, OpfModel
+
+# As shares of the objective's scale: above solver noise, and far below any real difference.
+_TIE_PER_STEP = 1e-6
+_PULL_TO_PRESENT = 1e-6
+_OBJECTIVE_IN_ELASTIC = 1e-4
+
+
+def add_objective(model: OpfModel, block: Any, problem: Problem, flows: list[list[Any]]) -> None:
+    """`cost` is in the user's unit, `merit` ranks solutions, and `objective` is minimised."""
+    pyomo = model.pyomo
+    terms = [*_deviations(model, problem), *_costs(model, block, problem)]
+    if problem.objective.name == "losses":
+        terms += _losses(model, problem, flows)
+    moves = []
+    for position, regulator in zip(pyomo.position.values(), problem.regulators, strict=True):
+        for row, present in zip(regulator.rows, regulator.present, strict=True):
+            moves.append(model.highest_of(position - present, present - position))
+            terms.append(row.cost_per_step * moves[-1])
+    pyomo.cost = pyo.Expression(expr=pyo.quicksum(terms))
+    weight = (_OBJECTIVE_IN_ELASTIC if model.elastic else 1.0) / problem.objective_scale
+    pyomo.merit = pyo.Expression(
+        expr=weight * pyomo.cost + _TIE_PER_STEP * sum(moves) + pyo.quicksum(model.penalties)
+    )
+    pull = _PULL_TO_PRESENT * pyo.quicksum(gap**2 for gap in _idle_gaps(model, block, problem))
+    pyomo.objective = pyo.Objective(expr=pyomo.merit + pull)
+
+
+def _deviations(model: OpfModel, problem: Problem) -> Iterator[Expression]:
+    pyomo, scale = model.pyomo, problem.objective_scale
+    for term in problem.objective.deviations:
+        rise_mw = problem.network.base_mva * (pyomo.p[term.unit] - pyomo.present_p[term.unit])
+        if problem.units[term.unit].only_down:
+            yield -term.down * rise_mw
+        else:
+            yield scale * model.highest_of(term.up / scale * rise_mw, -term.down / scale * rise_mw)
+
+
+def _costs(model: OpfModel, block: Any, problem: Problem) -> Iterator[Expression]:
+    scale = problem.objective_scale
+    for cost in problem.objective.costs:
+        vm = block.vm[int(problem.unit_nodes[cost.unit])]
+        factor = problem.units[cost.unit].voltage_factors(vm)[cost.power == "q"]
+        power = problem.network.base_mva * factor * model.pyomo.component(cost.power)[cost.unit]
+        constant, linear, quadratic = cost.polynomial
+        yield constant + linear * power
+        if quadratic:
+            yield quadratic * power**2
+        if cost.lines:
+            pieces = [slope / scale * power + intercept / scale for slope, intercept in cost.lines]
+            yield scale * model.highest_of(*pieces)
+
+
+def _losses(model: OpfModel, problem: Problem, flows: list[list[Any]]) -> list[Expression]:
+    """What all branches and dclines take in; an xward's inner branch is part of a load."""
+    inner = set(problem.network.branches_of.get("xward", [[]])[0])
+    terms = [
+        term for at, flow in enumerate(flows) if at not in inner for term in (*flow[0], *flow[2])
+    ]
+    terms += [model.pyomo.p[at] for at, unit in enumerate(problem.units) if unit.table == "dcline"]
+    return [problem.network.base_mva * pyo.quicksum(terms)]
+
+
+def _idle_gaps(model: OpfModel, block: Any, problem: Problem) -> Iterator[Expression]:
+    """Free voltages and reactive powers that nothing else settles should stay where they are."""
+    pyomo, nodes = model.pyomo, problem.unit_nodes.tolist()
+    sources = Counter(
+        node for node, unit in zip(nodes, problem.units, strict=True) if unit.vm_pu is not None
+    )
+    for at, (node, unit) in enumerate(zip(nodes, problem.units, strict=True)):
+        is_source = unit.vm_pu is not None
+        if is_source and unit.controllable:
+            yield block.vm[node] - pyomo.present_vm[at]
+        if sources[node] > 1 if is_source else unit.controllable and unit.q_per_p is None:
+            yield pyomo.q[at] - pyomo.present_q[at]

@@ -1,0 +1,1 @@
+"""Compile a model once, and re-solve it under new bounds."""
