@@ -1,0 +1,54 @@
+"""AC optimal power flow for pandapower with devices that move in steps."""
+
+import logging
+
+from pp_discrete_opf import networks
+from pp_discrete_opf.errors import (
+    DiscreteOPFWarning,
+    InfeasibleError,
+    InputError,
+    NumericalError,
+    TimeLimitError,
+)
+from pp_discrete_opf.results.result import DiscreteOPFResult
+from pp_discrete_opf.results.tables import apply_setpoints
+from pp_discrete_opf.results.violations import check_limits
+from pp_discrete_opf.run import build_model, runopp_discrete
+from pp_discrete_opf.tables.create import (
+    create_discrete_load,
+    create_discrete_loads,
+    create_discrete_sgen,
+    create_discrete_sgens,
+    create_discrete_shunt,
+    create_discrete_shunts,
+    create_discrete_trafo,
+    create_discrete_trafos,
+)
+from pp_discrete_opf.tables.sync import sync_discrete_tables
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "DiscreteOPFResult",
+    "DiscreteOPFWarning",
+    "InfeasibleError",
+    "InputError",
+    "NumericalError",
+    "TimeLimitError",
+    "apply_setpoints",
+    "build_model",
+    "check_limits",
+    "create_discrete_load",
+    "create_discrete_loads",
+    "create_discrete_sgen",
+    "create_discrete_sgens",
+    "create_discrete_shunt",
+    "create_discrete_shunts",
+    "create_discrete_trafo",
+    "create_discrete_trafos",
+    "networks",
+    "runopp_discrete",
+    "sync_discrete_tables",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())

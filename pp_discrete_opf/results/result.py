@@ -1,0 +1,154 @@
+"""The object that `runopp_discrete` returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.grid.columns import element_name
+from pp_discrete_opf.options import Method, ObjectiveName, Options
+from pp_discrete_opf.results import report
+from pp_discrete_opf.results.outcome import Outcome, Status
+from pp_discrete_opf.results.prices import shadow_prices
+from pp_discrete_opf.results.tables import SETPOINT_TABLE
+from pp_discrete_opf.results.violations import violation_table
+
+# Smaller changes of a setpoint are the solver's noise.
+_NOTABLE_CHANGE = 1e-6
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class DiscreteOPFResult:
+    """How a run went. Print it, or let a notebook show it.
+
+    Attributes:
+        status: "solved"; "time_limit" for the best solution when time ran out; "best_effort"
+            for the least-violating setpoints of an infeasible problem.
+        message: For "best_effort", why there is no solution.
+        method: The method that was asked for.
+        objective_name: The objective that was minimised.
+        objective_unit: "MW" or "EUR".
+        objective: Its value, as in `net.res_cost`. It is a local optimum, not a proven one.
+        relaxed_objective: Its value with all devices continuous; a local solution, not a bound.
+        two_step_objective: Its value after rounding once; NaN if that is infeasible or not run.
+        n_solves: Solves of the nonlinear problem.
+        n_power_flows: Calls of `runpp`.
+        timings: Seconds spent on "read", "build", "search" and "confirm", and the "total".
+        stages: Objective and time of each stage of the search.
+        history: A row per step of the deflation.
+        changes: The setpoints that differ from before.
+        violations_before: As `check_limits` before the run; None if that power flow diverges.
+        violations: As `check_limits` now; empty unless the status is "best_effort".
+        binding_limits: The limits that are reached, and what one more pu, % or MW of room
+            would save: `shadow_price` with the steps fixed, `relaxed_shadow_price` with all
+            devices continuous. NaN where the limit is not reached in that solution.
+    """
+
+    status: Status
+    message: str
+    method: Method
+    objective_name: ObjectiveName
+    objective_unit: str
+    objective: float
+    relaxed_objective: float
+    two_step_objective: float
+    n_solves: int
+    n_power_flows: int
+    timings: dict[str, float]
+    stages: pd.DataFrame
+    history: pd.DataFrame
+    changes: pd.DataFrame
+    violations_before: pd.DataFrame | None
+    violations: pd.DataFrame
+    binding_limits: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return report.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self)
+
+
+def make_result(
+    net: pandapowerNet, options: Options, outcome: Outcome, n_power_flows: int
+) -> DiscreteOPFResult:
+    search, before = outcome.search, outcome.before
+    stages = pd.DataFrame(
+        [
+            (stage.name, stage.objective, stage.time_s)
+            for stage in (search.stages if search else ())
+        ],
+        columns=["stage", "objective", "time_s"],
+    ).set_index("stage")
+    setpoints = net[SETPOINT_TABLE]
+    changed = (setpoints.value - setpoints.before.fillna(0)).abs() > _NOTABLE_CHANGE
+    nothing_to_round = search is None or (outcome.point is not None and not search.devices)
+    return DiscreteOPFResult(
+        status=outcome.status,
+        message=outcome.message,
+        method=options.method,
+        objective_name=outcome.problem.objective.name,
+        objective_unit=outcome.problem.objective.unit,
+        objective=outcome.objective,
+        relaxed_objective=outcome.objective
+        if nothing_to_round
+        else outcome.relaxed.cost
+        if outcome.relaxed
+        else math.nan,
+        two_step_objective=outcome.objective
+        if nothing_to_round
+        else float(stages.objective.get("two_step", math.nan)),
+        n_solves=search.relaxation.solves if search else 0,
+        n_power_flows=n_power_flows,
+        timings=outcome.timings,
+        stages=stages,
+        history=_history(outcome),
+        changes=setpoints[changed].drop(columns="bus").reset_index(drop=True),
+        violations_before=before and violation_table(net, before.violations),
+        violations=violation_table(net, outcome.after.violations),
+        binding_limits=_binding_limits(net, outcome),
+    )
+
+
+def _history(outcome: Outcome) -> pd.DataFrame:
+    rows = []
+    for step in outcome.search.history if outcome.search else ():
+        device = outcome.problem.devices[step.device]
+        candidate = (device.table, device.element, device.name, device.levels[step.level])
+        judge = "runpp" if step.by_runpp else "estimate"
+        rows.append((*candidate, step.action, step.score, judge, step.objective, step.resolved))
+    columns = [
+        "table",
+        "unit",
+        "name",
+        "level",
+        "action",
+        "score",
+        "scored_by",
+        "objective",
+        "resolved",
+    ]
+    return pd.DataFrame(rows, pd.RangeIndex(1, len(rows) + 1, name="iteration"), columns)
+
+
+def _binding_limits(net: pandapowerNet, outcome: Outcome) -> pd.DataFrame:
+    search = outcome.search
+    final, relaxed = (
+        shadow_prices(search.relaxation, point) if search and point else {}
+        for point in (outcome.point, outcome.relaxed)
+    )
+    rows = [
+        (
+            *limit[:2],
+            element_name(net, *limit[:2]),
+            *limit[2:],
+            final.get(limit, math.nan),
+            relaxed.get(limit, math.nan),
+        )
+        for limit in final | relaxed
+    ]
+    columns = ["table", "element", "name", "limit", "bound", "shadow_price", "relaxed_shadow_price"]
+    return pd.DataFrame(rows, columns=columns)

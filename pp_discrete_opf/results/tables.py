@@ -1,0 +1,151 @@
+"""Write the `res_*` tables, and the setpoints back into the input tables."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+from pandapower.results import init_results
+
+from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.columns import Cells, element_name
+from pp_discrete_opf.grid.setpoints import Setpoint, write_cells
+from pp_discrete_opf.grid.units import Unit
+from pp_discrete_opf.results.outcome import Outcome
+from pp_discrete_opf.results.prices import bus_prices
+from pp_discrete_opf.tables.cells import read_label
+from pp_discrete_opf.tables.rows import Row
+from pp_discrete_opf.tables.schema import SCHEMAS, Schema
+
+SETPOINT_TABLE = "res_setpoint"
+_FIRST_BUS = {"dcline": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
+
+
+def invalidate(net: pandapowerNet) -> None:
+    """Leave no earlier result looking current."""
+    net["OPF_converged"] = net["converged"] = False
+    init_results(net)
+    for name in ("res_cost", SETPOINT_TABLE):
+        net.pop(name, None)
+    for schema in SCHEMAS:
+        net.pop(schema.result_table, None)
+        if isinstance(net.get(schema.table), pd.DataFrame):
+            net[schema.result_table] = schema.blank_results(net[schema.table].index)
+
+
+def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> None:
+    tables = {
+        name: table
+        for name, table in outcome.after.tables.items()
+        if len(table) or name not in net or len(net[name])
+    }
+    net.update({name: table for name, table in tables.items() if name.removeprefix("res_") in net})
+    net["res_bus"] = bus_results(net, outcome)
+    for schema in SCHEMAS:
+        net.pop(schema.result_table, None)
+        if schema.table in net:
+            net[schema.result_table] = discrete_results(net, schema, rows, outcome)
+    net[SETPOINT_TABLE] = setpoint_table(net, outcome.after.setpoints)
+    net["res_cost"] = outcome.objective
+    net["converged"] = True
+    net["OPF_converged"] = outcome.status != "best_effort"
+
+
+def bus_results(net: pandapowerNet, outcome: Outcome) -> pd.DataFrame:
+    network = outcome.problem.network
+    prices = np.full((2, network.node_count + 1), np.nan)
+    if outcome.search is not None and outcome.point is not None:
+        prices[:, :-1] = bus_prices(outcome.search.relaxation, outcome.point)
+    elif outcome.status != "best_effort":
+        prices[:, :-1] = 0.0
+    lam_p, lam_q = prices[:, [network.node_of_bus.get(bus, -1) for bus in net.bus.index.tolist()]]
+    return outcome.after.tables["res_bus"].assign(lam_p=lam_p, lam_q=lam_q)
+
+
+def discrete_results(
+    net: pandapowerNet, schema: Schema, rows: Sequence[Row], outcome: Outcome
+) -> pd.DataFrame:
+    """NaN for rows that are out of service, and for elements that are off or not supplied."""
+    index = net[schema.table].index
+    results = dict(
+        _power_results(net, outcome) if schema.steps_are_powers else _position_results(outcome)
+    )
+    blank = (math.nan,) * len(schema.result_columns)
+    by_index = {
+        row.index: (row.element, *results.get(row, blank)) for row in rows if row.schema is schema
+    }
+    values = np.array([by_index.get(at, (math.nan, *blank)) for at in index], dtype=float)
+    columns = [schema.element_column, *schema.result_columns]
+    return pd.DataFrame(values.reshape(len(index), len(columns)), index, columns)
+
+
+def _power_results(net: pandapowerNet, outcome: Outcome) -> Iterator[tuple[Row, tuple[float, ...]]]:
+    read, state = Cells(net), outcome.after.state
+    for at in outcome.problem.stepwise_units:
+        unit: Unit = outcome.problem.units[at]
+        assert unit.row is not None
+        sn_mva, p_mw = read(*unit.key, "sn_mva"), float(state.p_mw[at])
+        step_mw = p_mw if p_mw < unit.p_mw else max(unit.row.steps_mw(sn_mva)[-1], p_mw)
+        percent = round(100 * step_mw / sn_mva, 9) if sn_mva > 0 else math.nan
+        yield unit.row, (percent, step_mw, p_mw, state.q_mvar[at], unit.p_mw, unit.p_mw - p_mw)
+
+
+def _position_results(outcome: Outcome) -> Iterator[tuple[Row, tuple[float, ...]]]:
+    for regulator, position in zip(
+        outcome.problem.regulators, outcome.after.state.positions, strict=True
+    ):
+        for row, present in zip(regulator.rows, regulator.present, strict=True):
+            yield row, (position, abs(position - present))
+
+
+def setpoint_table(net: pandapowerNet, setpoints: Sequence[Setpoint]) -> pd.DataFrame:
+    read = Cells(net)
+    rows = [(*each[:2], *_identity(net, read, *each[:2]), *each[2:]) for each in setpoints]
+    columns = ["table", "element", "name", "bus", "column", "before", "value"]
+    numeric = {"element": "int64", "bus": "int64", "before": "float64", "value": "float64"}
+    return pd.DataFrame(rows, columns=columns).astype(numeric)
+
+
+def _identity(net: pandapowerNet, read: Cells, table: str, element: int) -> tuple[Any, int]:
+    return element_name(net, table, element), int(
+        read(table, element, _FIRST_BUS.get(table, "bus"))
+    )
+
+
+def apply_setpoints(net: pandapowerNet) -> None:
+    """Write the setpoints of the last `runopp_discrete` into the net's input tables.
+
+    Afterwards `pp.runpp(net)` gives the optimised state. It writes P and Q of the units that
+    were optimised, free voltage setpoints, `tap_pos` and shunt `step`, all listed in
+    `net.res_setpoint`. The available power in `p_mw` is overwritten, so keep a copy of the net
+    if you want to optimise it again.
+
+    Args:
+        net: A net after `runopp_discrete`, changed in place.
+
+    Raises:
+        InputError: There is no result, or the elements have changed since. Nothing is written.
+    """
+    if SETPOINT_TABLE not in net:
+        raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
+    read, setpoints = Cells(net), []
+    for row in net[SETPOINT_TABLE].itertuples():
+        key = (row.table, int(row.element))
+        fits = key[1] in net[row.table].index
+        if fits:
+            name, bus = _identity(net, read, *key)
+            now = read(*key, row.column)
+            # Files round numbers in their last digits.
+            known = np.isclose(now, [row.before, row.value], rtol=1e-9, atol=1e-12, equal_nan=True)
+            fits = known.any() and bus == row.bus and read_label(name) == read_label(row.name)
+        if not fits:
+            raise InputError(
+                f"net.{row.table}, row {row.element}, column {row.column!r}: the element or its "
+                "value has changed since the optimisation. Run ppd.runopp_discrete(net) again."
+            )
+        setpoints.append(Setpoint(*key, row.column, now, row.value))
+    write_cells(net, [each for each in setpoints if each.value != each.before])

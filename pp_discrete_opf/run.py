@@ -1,0 +1,172 @@
+"""`runopp_discrete` and `build_model`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pyomo.environ as pyo
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.grid import checks
+from pp_discrete_opf.grid.problem import stored_state
+from pp_discrete_opf.model.build import build
+from pp_discrete_opf.model.devices import add_selectors
+from pp_discrete_opf.optimiser import Optimiser
+from pp_discrete_opf.options import (
+    FlowLimit,
+    Init,
+    Method,
+    ObjectiveName,
+    OnInfeasible,
+    Options,
+    Rounding,
+)
+from pp_discrete_opf.progress import progress_bar
+from pp_discrete_opf.results.result import DiscreteOPFResult, make_result
+from pp_discrete_opf.results.tables import invalidate, write_results
+from pp_discrete_opf.solvers.compiled import CompiledModel
+from pp_discrete_opf.solvers.reduced import ReducedSpace
+from pp_discrete_opf.solvers.relaxation import Clock
+
+
+def runopp_discrete(
+    net: pandapowerNet,
+    method: Method = "deflation",
+    *,
+    objective: ObjectiveName | None = None,
+    refine: bool = True,
+    flow_limit: FlowLimit = "current",
+    time_limit: float | None = None,
+    progress: bool | None = None,
+    on_infeasible: OnInfeasible = "raise",
+    rounding: Rounding = "down",
+    weight_voltage: float = 1e10,
+    weight_loading: float = 1e6,
+    weight_objective: float = 10.0,
+    shortcuts: bool = True,
+    solver: Any = None,
+    solver_options: Mapping[str, Any] | None = None,
+    calculate_voltage_angles: bool | Literal["auto"] | None = None,
+    trafo_model: Literal["t", "pi"] | None = None,
+    trafo_loading: Literal["current", "power"] | None = None,
+    trafo3w_losses: Literal["hv", "mv", "lv", "star"] | None = None,
+    voltage_depend_loads: bool | None = None,
+    consider_line_temperature: bool | None = None,
+    switch_rx_ratio: float | None = None,
+    init: Init = "pf",
+    verbose: bool = False,
+    numba: bool = False,
+    suppress_warnings: bool = True,
+    check_connectivity: bool = True,
+    delta: float = 1e-10,
+    **loop_arguments: Any,
+) -> DiscreteOPFResult:
+    """Run an AC optimal power flow in which the devices of the `discrete_*` tables move in steps.
+
+    The `res_*` tables, `res_cost` and `OPF_converged` are filled as after `pp.runopp`, from a
+    `runpp` that confirms the result. The input tables stay as they are; see `apply_setpoints`.
+
+    Args:
+        net: The pandapower net.
+        method: "deflation" (Heid et al.), "milp" (quickest), "two_step" (round once) or
+            "branch_and_bound" (the slow reference).
+        objective: "curtailment" in MW, "cost" from `poly_cost` and `pwl_cost`, "redispatch" at
+            the prices in `poly_cost`, or "losses" in MW. None means "cost" if the net has cost
+            rows, and else "curtailment".
+        refine: Improve deflation's result by a sequential MILP. False gives the plain method.
+        flow_limit: Limit branches by "current", as `loading_percent` does, or "apparent_power".
+        time_limit: Seconds after which the best confirmed solution so far is returned.
+        progress: Show a progress bar. None shows one after two seconds in a terminal or notebook.
+        on_infeasible: "raise", or "best_effort" to write the least-violating setpoints.
+        rounding: How two-step rounds: "down", "nearest" or "up".
+        weight_voltage: Deflation's weight per V² of voltage excess, referred to 110 kV.
+        weight_loading: Its weight per kVA² of branch excess.
+        weight_objective: Its weight per kW of the objective.
+        shortcuts: False runs the paper's literal loop, with a solve and all power flows for each
+            removal. It makes the same choices, far more slowly.
+        solver: A Pyomo NLP solver, by name or as an instance, in place of the bundled IPOPT.
+        solver_options: Options for that solver, for IPOPT, or for Bonmin in "branch_and_bound".
+        calculate_voltage_angles, trafo_model, trafo_loading, trafo3w_losses,
+        voltage_depend_loads, consider_line_temperature, switch_rx_ratio: As in `pp.runpp`. None
+            takes the value from `net.user_pf_options`, or else `runpp`'s default.
+        init: Start from a power flow ("pf"), from "flat" voltages, or from "results".
+        verbose: Print the solver's log.
+        numba: Let `runpp` use numba, which takes seconds to compile at first.
+        suppress_warnings: Hide the warnings of the internal power flows.
+        check_connectivity, delta: Accepted as in `pp.runopp`; neither is needed here.
+        **loop_arguments: Only what pandapower's `run_timeseries` and `run_control` pass on.
+
+    Returns:
+        A `DiscreteOPFResult` with the status, the objective and how it was reached.
+
+    Raises:
+        InputError: The net, a table or an option cannot be used.
+        InfeasibleError: No setpoints keep all limits; its `violations` say which stand in the way.
+        NumericalError: The solver broke down.
+        TimeLimitError: Time ran out before the first solution.
+    """
+    arguments = {
+        name: value for name, value in locals().items() if name not in ("net", "loop_arguments")
+    }
+    options = Options.from_arguments(arguments | loop_arguments)
+    checks.check_size(net)
+    try:
+        return _run(net, options)
+    except BaseException:
+        invalidate(net)
+        raise
+
+
+def _run(net: pandapowerNet, options: Options) -> DiscreteOPFResult:
+    clock = Clock(options.time_limit)
+    optimiser = Optimiser(net, options)
+    problem, before = optimiser.read()
+    checks.warn_of_controllers(net, problem.optimised_elements())
+    start = stored_state(net, problem) if options.init == "results" else None
+    with progress_bar(options.progress, unit=" steps", leave=False) as bar:
+
+        def tick(stage: str) -> None:
+            bar.set_description(stage, refresh=False)
+            bar.update()
+
+        outcome = optimiser.solve(problem, before, clock, tick, start)
+    write_results(net, optimiser.rows, outcome)
+    result = make_result(net, options, outcome, optimiser.flow.runs)
+    result.timings["total"] = clock.elapsed_s
+    return result
+
+
+def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
+    """Build the Pyomo model of a net, with relaxed selectors, for experts to extend and solve.
+
+    Powers are in per unit of `model.base_mva`. `model.p[u]` and `model.q[u]` belong to the element
+    `model.units[u]`, `model.grid.vm[n]` and `model.grid.va[n]` to the node
+    `n = model.node_of_bus[bus]`, and `model.selector[d, l]` to level `model.levels[d][l]` of the
+    element `model.devices[d]`. `model.cost` is the objective in MW or EUR.
+
+    Args:
+        net: The pandapower net, which is not changed.
+        **options: `objective`, `flow_limit` and the power flow options of `runopp_discrete`.
+
+    Returns:
+        The model, with the present power flow as its start values.
+    """
+    problem, before = Optimiser(net, Options.from_arguments(options)).read()
+    model = build(problem)
+    compiled = CompiledModel(model, problem)
+    x = ReducedSpace(compiled).complete(
+        compiled.vector(before.state if before else problem.present_state(None))
+    )
+    for variable, value in zip(
+        compiled.variables, np.clip(x, compiled.lower, compiled.upper).tolist(), strict=True
+    ):
+        variable.value = value
+    add_selectors(model, problem)
+    pyomo = model.pyomo
+    pyomo.base_mva, pyomo.node_of_bus = problem.network.base_mva, problem.network.node_of_bus
+    pyomo.units = [unit.key for unit in problem.units]
+    pyomo.devices = [(device.table, device.element) for device in problem.devices]
+    pyomo.levels = [device.levels for device in problem.devices]
+    return pyomo
