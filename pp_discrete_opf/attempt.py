@@ -121,7 +121,7 @@ class Attempt:
         after = self._replay(elastic, point)
         violations = violation_table(self._flow.net, after.violations)
         if violations.empty:
-            raise failure.solver_broke_down("no solution for steps that keep all limits")
+            return self._outcome("solved", after)  # every excess is within its tolerance
         error = failure.infeasible(obstacle, violations, self._options)
         if self._options.on_infeasible == "raise":
             raise error

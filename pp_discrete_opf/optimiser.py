@@ -6,6 +6,7 @@ import logging
 from collections.abc import Callable
 
 from pandapower import pandapowerNet
+from pyomo.common.gc_manager import PauseGC
 
 from pp_discrete_opf.attempt import Attempt
 from pp_discrete_opf.grid import checks
@@ -70,5 +71,7 @@ class Optimiser:
             load_data(self._compiled[key].model, problem)
             self._compiled[key].reload(problem)
         else:
-            self._compiled = {key: CompiledModel(build(problem), problem)}
+            # The many small objects of a model would otherwise set off full garbage collections.
+            with PauseGC():
+                self._compiled = {key: CompiledModel(build(problem), problem)}
         return self._compiled[key]

@@ -9,13 +9,15 @@ import numpy as np
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.methods.search import Elimination, Search, Solution
-from pp_discrete_opf.solvers.relaxation import Point
+from pp_discrete_opf.solvers.relaxation import Point, one_changed
 
 Remaining = tuple[tuple[int, ...], ...]  # per device, its levels that are still candidates
 
 # Scores this close are a tie, which the first device and its lowest level lose.
 _TIE = 1e-7
 _MOST_BACKTRACKS = 40
+_ESTIMATED_AT_ONCE = 32
+_CEILING, _ESTIMATE, _RUNPP = range(3)
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ def deflate(search: Search, relaxed: Point, shortcuts: bool) -> Solution | None:
             remaining, action = step.leaving((step.level,)), "kept"
         else:
             if scores is None or scores.point is not point or not shortcuts:
-                scores = _Scores(search, point, remaining, estimate=shortcuts)
+                scores = _Scores(search, point, remaining, shortcuts)
             step = scores.worst(remaining)
             trail.append(step)
             kept = tuple(level for level in remaining[step.device] if level != step.level)
@@ -88,13 +90,13 @@ def _solve(search: Search, remaining: Remaining, start: Point) -> Point | None:
 
 
 class _Scores:
-    """The candidates' scores at one relaxed point.
+    """The candidates' scores at one relaxed point, each only as exact as its rank requires.
 
-    Estimates put the candidates in order; `runpp` has the last word on each removal that would
-    move the relaxed point, and on each candidate whose estimate did not converge.
+    Ceilings and estimates put the candidates in order. `runpp` has the last word on each removal
+    that would move the relaxed point, and on each candidate whose estimate did not converge.
     """
 
-    def __init__(self, search: Search, point: Point, remaining: Remaining, estimate: bool) -> None:
+    def __init__(self, search: Search, point: Point, remaining: Remaining, shortcuts: bool) -> None:
         self._search, self.point = search, point
         self._candidates = [
             (device, level)
@@ -102,22 +104,18 @@ class _Scores:
             for level in levels
             if len(levels) > 1
         ]
-        self._settings = np.tile(point.settings, (len(self._candidates), 1))
-        for at, (device, level) in enumerate(self._candidates):
-            self._settings[at, device] = search.devices[device].levels[level]
-        self._by_runpp = np.zeros(len(self._candidates), dtype=bool)
-        self._is_open = ~self._by_runpp
-        self._guesses: Floats | None = None
-        self._scores = np.full(len(self._candidates), np.nan)
-        if estimate:
-            self._scores, self._guesses = search.scorer.estimate(point, self._settings)
-        for at in np.flatnonzero(np.isnan(self._scores)):
-            self._judge(at)
-
-    def _judge(self, at: int) -> None:
-        guess = None if self._guesses is None else self._guesses[:, at]
-        self._scores[at] = self._search.scorer.judge(self.point, self._settings[at], guess)
-        self._by_runpp[at] = True
+        changes = [(at, search.devices[at].levels[level]) for at, level in self._candidates]
+        self._settings = one_changed(point.settings, changes)
+        self._is_open = np.ones(len(changes), dtype=bool)
+        self._quality = np.full(len(changes), _CEILING)
+        self._guesses: dict[int, Floats] = {}
+        if shortcuts:
+            devices, settings = zip(*changes, strict=True)
+            self._scores = search.scorer.ceilings(point, np.array(devices), np.array(settings))
+        else:
+            self._scores = np.empty(len(changes))
+            for at in range(len(changes)):
+                self._judge(at)
 
     def worst(self, remaining: Remaining) -> _Removal:
         self._is_open &= [
@@ -127,10 +125,30 @@ class _Scores:
         while True:
             top = self._scores[self._is_open].max()
             floor = top if math.isinf(top) else top - _TIE * abs(top)
-            at = int(np.flatnonzero(self._is_open & (self._scores >= floor))[0])
+            tied = np.flatnonzero(self._is_open & (self._scores >= floor))
+            if (self._quality[tied] == _CEILING).any():
+                self._estimate_highest()
+                continue
+            at = int(tied[0])
             device, level = self._candidates[at]
             others = tuple(other for other in remaining[device] if other != level)
-            if self._by_runpp[at] or _spans(self._search, self.point, device, others):
-                score, by_runpp = float(self._scores[at]), bool(self._by_runpp[at])
-                return _Removal(remaining, self.point, device, level, score, by_runpp)
+            by_runpp = bool(self._quality[at] == _RUNPP)
+            if by_runpp or _spans(self._search, self.point, device, others):
+                return _Removal(
+                    remaining, self.point, device, level, float(self._scores[at]), by_runpp
+                )
             self._judge(at)
+
+    def _estimate_highest(self) -> None:
+        waiting = np.flatnonzero(self._is_open & (self._quality == _CEILING))
+        batch = waiting[np.argsort(-self._scores[waiting], kind="stable")[:_ESTIMATED_AT_ONCE]]
+        scores, reached = self._search.scorer.estimate(self.point, self._settings[batch])
+        self._scores[batch], self._quality[batch] = scores, _ESTIMATE
+        self._guesses.update(zip(batch.tolist(), reached.T, strict=True))
+        for at in batch[np.isnan(scores)].tolist():
+            self._judge(at)
+
+    def _judge(self, at: int) -> None:
+        scorer = self._search.scorer
+        self._scores[at] = scorer.judge(self.point, self._settings[at], self._guesses.get(at))
+        self._quality[at] = _RUNPP

@@ -6,58 +6,85 @@ import math
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.methods.search import SAME_MERIT, Search
-from pp_discrete_opf.solvers.highs import LinearModel, Proposal
+from pp_discrete_opf.solvers.highs import LinearModel
 from pp_discrete_opf.solvers.reduced import Linearisation
 from pp_discrete_opf.solvers.relaxation import Point
 
-_MOST_MISSES_IN_A_ROW = 10
-_MOST_PROPOSALS = 50
+_MOST_MISSES_IN_A_ROW = 6
+_MOST_PROPOSALS = 60
 _RELATIVE_GAP = 1e-4
+# A large constant in the objective must not widen the gap past this share of what steps cost.
+_SHARE_OF_STEP_COST = 0.05
 
 
 def sequential_milp(search: Search, relaxed: Point) -> None:
-    """Improve on the search's best solution, or find a first one from the relaxed point."""
-    space = search.relaxation.space
-    model = LinearModel(search.relaxation)
-    anchor = relaxed if search.best is None else search.best.point
-    centre = space.linearise(anchor.x)
-    cuts: list[Linearisation] = []
-    misses = 0
-    for _ in range(_MOST_PROPOSALS):
-        if centre is None or misses == _MOST_MISSES_IN_A_ROW:
-            return
-        merit = math.inf if search.best is None else search.best.point.merit
-        gap = _gap(search, relaxed)
-        if merit <= relaxed.merit + gap:
-            return
-        proposal = model.propose(centre, cuts, search.tried, merit - gap, gap)
-        if proposal is None:
-            return
-        x = _power_flow(search, anchor.x, proposal)
-        solution = search.solve(proposal.choice, anchor.iterate)
-        if solution is not None and search.offer(solution):
-            anchor, misses = solution.point, 0
-            centre = space.linearise(anchor.x)
-            continue
-        misses += 1
-        reached = x if solution is None else solution.point.x
-        cut = None if reached is None else space.linearise(reached)
-        if cut is not None:
-            cuts.append(cut)
+    """Search from the relaxed point for solutions better than the best so far.
+
+    Tangents overrate a limit that bends away from them, as voltage does, and so hide good
+    choices. Once they offer nothing more, a hopeful model that knows each level's bend is tried.
+    """
+    descent = _Descent(search, relaxed)
+    descent.run(relaxed, hopeful=False)
+    descent.run_hopefully()
 
 
-def _gap(search: Search, relaxed: Point) -> float:
-    if search.best is None:
-        return max(SAME_MERIT, _RELATIVE_GAP * abs(relaxed.merit))
-    best = search.best
-    if any(device.moves[level] for device, level in zip(search.devices, best.choice, strict=True)):
-        return SAME_MERIT
-    merit = best.point.merit
-    return max(SAME_MERIT, min(_RELATIVE_GAP * abs(merit), 0.05 * (merit - relaxed.merit)))
+def improve(search: Search, relaxed: Point, start: Point) -> None:
+    """The same from another solution, which may lie in the basin of another local optimum."""
+    descent = _Descent(search, relaxed)
+    if descent.run(start, hopeful=False):
+        descent.run_hopefully()
 
 
-def _power_flow(search: Search, near: Floats, proposal: Proposal) -> Floats | None:
-    space = search.relaxation.space
-    x = near.copy()
-    x[space.controls] = proposal.x_controls
-    return space.settle(x)
+class _Descent:
+    def __init__(self, search: Search, relaxed: Point) -> None:
+        self._search, self._relaxed = search, relaxed
+        self._model = LinearModel(search.relaxation)
+        self._known: list[Linearisation] = []
+
+    @property
+    def best_point(self) -> Point:
+        return self._relaxed if self._search.best is None else self._search.best.point
+
+    def run_hopefully(self) -> None:
+        while self.run(self.best_point, hopeful=True):
+            pass
+
+    def run(self, start: Point, hopeful: bool) -> bool:
+        """Follow the proposals, linearising at each, and tell if one was the best so far."""
+        search, space = self._search, self._search.relaxation.space
+        x: Floats | None = start.x
+        improved, misses = False, 0
+        while (
+            x is not None and misses < _MOST_MISSES_IN_A_ROW and len(self._known) < _MOST_PROPOSALS
+        ):
+            search.tick(search.stages[-1].name)
+            gap = self._gap()
+            merit = math.inf if search.best is None else search.best.point.merit
+            centre = None if abs(merit - self._relaxed.merit) <= gap else space.linearise(x)
+            if centre is None:
+                break
+            relief = search.relaxation.bends(x, centre) if hopeful else None
+            proposal = self._model.propose(
+                centre, self._known, search.tried, merit - gap, gap, relief
+            )
+            self._known.append(centre)
+            if proposal is None:
+                break
+            solution = search.solve(proposal.choice, self.best_point.iterate)
+            misses = 0 if search.offer(solution) else misses + 1
+            improved, hopeful = improved or not misses, False
+            x = space.settle_at(x, proposal.controls) if solution is None else solution.point.x
+        return improved
+
+    def _gap(self) -> float:
+        """Improvements below this are not worth another MILP."""
+        best, relaxed = self._search.best, self._relaxed.merit
+        if best is None:
+            return max(SAME_MERIT, _RELATIVE_GAP * abs(relaxed))
+        pairs = zip(self._search.devices, best.choice, strict=True)
+        if any(device.moves[level] for device, level in pairs):
+            return SAME_MERIT  # an equally good choice may move fewer steps
+        merit = best.point.merit
+        return max(
+            SAME_MERIT, min(_RELATIVE_GAP * abs(merit), _SHARE_OF_STEP_COST * abs(merit - relaxed))
+        )

@@ -71,6 +71,18 @@ class Search:
             stage.time_s = clock.elapsed_s - started_s
             logger.info("%s: objective %.6g after %.3f s", name, stage.objective, stage.time_s)
 
+    def fork(self) -> Search:
+        """A search that starts from what this one knows, and then goes its own way."""
+        other = Search(self.relaxation, self.scorer, self.tick)
+        other.tried, other.solutions = dict(self.tried), list(self.solutions)
+        other.stages = [Stage("refinement")]
+        return other
+
+    def join(self, other: Search) -> None:
+        self.tried |= other.tried
+        for solution in other.solutions:
+            self.offer(solution)
+
     def settings(self, choice: Choice) -> Floats:
         return np.array([each.levels[at] for each, at in zip(self.devices, choice, strict=True)])
 

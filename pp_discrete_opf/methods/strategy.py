@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pp_discrete_opf.methods.branch_and_bound import branch_and_bound
 from pp_discrete_opf.methods.deflation import deflate
-from pp_discrete_opf.methods.milp import sequential_milp
+from pp_discrete_opf.methods.milp import improve, sequential_milp
 from pp_discrete_opf.methods.search import Search, Solution
 from pp_discrete_opf.methods.two_step import two_step
 from pp_discrete_opf.options import Options
@@ -24,19 +24,35 @@ def choose_levels(search: Search, relaxed: Point, options: Options) -> None:
     with search.stage("two_step"):
         search.offer(two_step(search, relaxed, options.rounding))
     if options.method == "deflation":
-        with search.stage("deflation"):
-            solution = deflate(search, relaxed, options.shortcuts)
-            if not options.refine:
-                search.solutions.clear()
-            search.offer(solution)
-    if options.method == "branch_and_bound":
+        _deflate_and_refine(search, relaxed, options)
+    elif options.method == "milp":
+        refine(search, relaxed, "milp")
+    elif options.method == "branch_and_bound":
         with search.stage("branch_and_bound"):
             branch_and_bound(search, relaxed, options)
-    if searches_by_milp(options):
-        refine(search, relaxed)
 
 
-def refine(search: Search, relaxed: Point) -> None:
-    with search.stage("milp"):
+def refine(search: Search, relaxed: Point, name: str = "refinement") -> None:
+    with search.stage(name):
         search.offer(search.best)
         sequential_milp(search, relaxed)
+
+
+def _deflate_and_refine(search: Search, relaxed: Point, options: Options) -> None:
+    unaware = search.fork()
+    with search.stage("deflation"):
+        deflated = deflate(search, relaxed, options.shortcuts)
+        if not options.refine:
+            search.solutions.clear()
+        search.offer(deflated)
+    if not options.refine:
+        return
+    with search.stage("refinement"):
+        search.offer(search.best)
+        # Unaware of deflation's result it takes the path of method="milp", and so is never worse.
+        try:
+            sequential_milp(unaware, relaxed)
+        finally:
+            search.join(unaware)
+        if deflated is not None and (unaware.best is None or deflated.choice != unaware.best.choice):
+            improve(search, relaxed, deflated.point)

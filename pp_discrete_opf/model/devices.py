@@ -69,16 +69,13 @@ def add_selectors(model: OpfModel, problem: Problem) -> None:
     """One selector in [0, 1] per level. Their only effect is to bound the setting."""
     pyomo = model.pyomo
     pairs = [(at, level) for at, device in enumerate(problem.devices) for level in device.indices]
-    pyomo.selector = pyo.Var(pairs, bounds=(0, 1))
+    pyomo.selector = pyo.Var(pairs, bounds=(0, 1), initialize=0.0)
     pyomo.one_level = pyo.Constraint(range(len(problem.devices)))
     pyomo.setting_of_level = pyo.Constraint(range(len(problem.devices)))
     settings = model.settings(problem.stepwise_units)
     for at, device in enumerate(problem.devices):
         selectors = [pyomo.selector[at, level] for level in device.indices]
         levels = [level / problem.setting_scales[at] for level in device.levels]
-        chosen = device.nearest(settings[at].value * problem.setting_scales[at])
-        for level, selector in enumerate(selectors):
-            selector.value = float(level == chosen)
         pyomo.one_level[at] = sum(selectors) == 1
         weighted = sum(level * selector for level, selector in zip(levels, selectors, strict=True))
         pyomo.setting_of_level[at] = weighted - settings[at] == 0

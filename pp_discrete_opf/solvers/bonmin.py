@@ -16,6 +16,7 @@ from pp_discrete_opf.model.devices import add_selectors
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.solvers.compiled import CompiledModel
 from pp_discrete_opf.solvers.nlp import raise_if_interrupted, solver_options_checked
+from pp_discrete_opf.solvers.reduced import ReducedSpace
 
 _BONMIN_OPTIONS = {
     "algorithm": "B-BB",
@@ -55,7 +56,7 @@ def solve_mixed_integer(
         )
     with _output(options.verbose):
         found = solver(
-            x0=compiled.vector(start),
+            x0=ReducedSpace(compiled).complete(compiled.vector(start)),
             p=compiled.data,
             lbx=compiled.lower,
             ubx=compiled.upper,

@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_matrix, vstack
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.solvers.reduced import Linearisation
 from pp_discrete_opf.solvers.relaxation import Relaxation
 
@@ -19,9 +19,7 @@ _HIGHS_OPTIONS = {
     "output_flag": False,
     "mip_rel_gap": 0.0,
     "mip_feasibility_tolerance": 1e-7,
-    # A count of nodes, unlike a time, ends the search at the same point on every machine.
-    "mip_max_nodes": 2000,
-    "presolve": "off",
+    "mip_allow_cut_separation_at_nodes": False,
     "mip_allow_restart": False,
     "mip_detect_symmetry": False,
     "mip_heuristic_run_feasibility_jump": False,
@@ -31,9 +29,15 @@ _HIGHS_OPTIONS = {
     "mip_pool_soft_limit": 10,
     "mip_pscost_minreliable": 0,
 }
+# A count of nodes, unlike a time, ends the search at the same point on every machine.
+_NODES_TIMES_BINARIES = 400_000
 # Lifts the tie-break between tap positions well above HiGHS's tolerances.
 _MERIT_SCALE = 1e3
-_LIMITS_ADDED_AT_ONCE = 4
+# Rows are scaled so that the tolerance of each limit is this much.
+_TOLERANCE_IN_MILP = 1e-2
+# In multiples of the tolerance: a limit this near may soon bind.
+_NEAR = 100.0
+_ALIKE = 0.99
 # How far a control without bounds may move in one step, in per unit.
 _REACH_PU = 10.0
 
@@ -41,138 +45,169 @@ _REACH_PU = 10.0
 @dataclass(frozen=True)
 class Proposal:
     choice: Choice
-    x_controls: Floats
-    merit: float  # as the linear model predicts it
+    controls: Floats
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """`on_columns · columns - helper <= upper`, for the limits with these numbers."""
+
+    limits: Ints
+    on_columns: Floats
+    upper: Floats
 
 
 class LinearModel:
-    """Level l of a device is "its first l binaries are 1", so a branch splits the levels in two."""
+    """The columns are binaries, then moves of the continuous controls, then helpers.
+
+    Level l of a device is "its first l binaries are 1", so a branch splits the levels in two.
+    """
 
     def __init__(self, relaxation: Relaxation) -> None:
         self._relaxation, self._space = relaxation, relaxation.space
         compiled = relaxation.compiled
-        self._levels = [
+        levels = [
             np.array(device.levels) / scale
             for device, scale in zip(
                 relaxation.devices, compiled.problem.setting_scales, strict=True
             )
         ]
-        counts = [len(levels) - 1 for levels in self._levels]
-        self._first = np.r_[0, np.cumsum(counts)]
+        counts = [len(own) - 1 for own in levels]
+        self._lowest = np.array([own[0] for own in levels])
+        self._first_binary = np.r_[0, np.cumsum(counts)]
         self._device_of = np.repeat(np.arange(len(counts)), counts)
-        self._rises = np.concatenate([np.diff(levels) for levels in self._levels])
+        continuous = np.arange(len(counts), len(self._space.controls))
+        # Column j moves control `_control_of[j]` by `_sizes[j]`.
+        self._control_of = np.r_[self._device_of, continuous]
+        self._sizes = np.concatenate([*(np.diff(own) for own in levels), np.ones(len(continuous))])
         # A helper without a lower bound needs all its rows, or the MILP is unbounded.
         unbounded = np.flatnonzero(np.isinf(compiled.lower[self._space.helpers]))
         self._watched = np.isin(self._space.helper_of_limit, unbounded)
         self._helper_prices = self._space.helper_prices(np.ones(len(compiled.variables)))
-        self.solves = 0
 
     def propose(
         self,
         centre: Linearisation,
-        cuts: Sequence[Linearisation],
+        others: Sequence[Linearisation],
         excluded: Collection[Choice],
         below: float,
         gap: float,
+        relief: Floats | None = None,
     ) -> Proposal | None:
-        """The best new choice whose predicted merit is under `below`, to within `gap`."""
-        space = self._space
-        self._watch(centre.excess + 100 * space.tolerance)
+        """The best new choice whose predicted merit is under `below`, to within `gap`.
+
+        `others` add cuts. `relief` is added to the predicted excess, per limit and level.
+        """
+        origin = np.r_[self._lowest, centre.controls[len(self._lowest) :]]
+        everything = self._rows(centre, np.arange(len(self._watched)), origin)
+        if relief is not None:
+            first_level = self._first_binary[:-1] + np.arange(len(self._lowest))
+            rises = np.delete(np.diff(relief, axis=1), first_level[1:] - 1, axis=1)
+            everything.on_columns[:, : len(self._device_of)] += rises
+            everything.upper[:] -= relief[:, first_level].sum(axis=1)
+        self._watch(centre.excess + _NEAR * self._space.tolerance, everything)
+        is_whole = False
         while True:
-            proposal = self._solve(centre, cuts, excluded, below, gap)
-            if proposal is None:
+            watched = np.flatnonzero(self._watched)
+            rows = [_Rows(watched, everything.on_columns[watched], everything.upper[watched])]
+            rows += [
+                self._rows(other, self._cutting(other, [centre, *others]), origin)
+                for other in others
+            ]
+            program = self._program(centre, others, origin, rows, excluded)
+            columns = self._run(program, below, gap, is_whole)
+            if columns is None:
                 return None
-            predicted = centre.excess + centre.slopes @ (proposal.x_controls - centre.controls)
-            if not self._watch(predicted):
-                return proposal
+            if self._watch(everything.on_columns @ columns - everything.upper, everything):
+                continue
+            if is_whole:
+                break
+            is_whole = True  # the LP has found most of the limits that matter, far more cheaply
+        choice = np.bincount(self._device_of, columns[: len(self._device_of)], len(self._lowest))
+        controls = origin + np.bincount(self._control_of, columns * self._sizes, len(origin))
+        return Proposal(tuple(choice.astype(int).tolist()), controls)
 
-    def _watch(self, excess: Floats) -> bool:
-        """Add the most exceeded limits that are not yet in the MILP; tell if there were any."""
+    def _rows(self, model: Linearisation, limits: Ints, origin: Floats) -> _Rows:
+        on_columns = model.slopes[limits][:, self._control_of] * self._sizes
+        return _Rows(limits, on_columns, -model.excess_at(origin, limits))
+
+    def _cutting(self, model: Linearisation, known: Sequence[Linearisation]) -> Ints:
+        """The limits reached at `model` whose tangent there overrates them at no known point.
+
+        Voltage rises less than linearly with feed-in, so its tangents would cut off good choices.
+        """
+        tolerance = self._space.tolerance
+        limits = np.flatnonzero(self._watched & (model.excess > -_NEAR * tolerance))
+        for point in known:
+            error = model.excess_at(point.controls, limits) - point.excess[limits]
+            limits = limits[error < 0.1 * tolerance[limits]]
+        return limits
+
+    def _watch(self, excess: Floats, rows: _Rows) -> bool:
+        """Add the most exceeded limits that are not yet in the MILP; tell if there were any.
+
+        Of limits that respond alike, such as those of neighbouring buses, one is enough.
+        """
         share = np.where(self._watched, 0.0, excess / self._space.tolerance)
-        worst = np.argsort(-share, kind="stable")[
-            : max(_LIMITS_ADDED_AT_ONCE, (share > 1).sum() // 4)
-        ]
-        worst = worst[share[worst] > 0.5]
-        self._watched[worst] = True
-        return bool(len(worst))
+        exceeded = np.flatnonzero(share > 0.005)
+        exceeded = exceeded[np.argsort(-share[exceeded], kind="stable")]
+        # A limit with a helper is priced, not enforced, and so no other can stand in for it.
+        priced = self._space.helper_of_limit[exceeded] >= 0
+        self._watched[exceeded[priced]] = True
+        waiting = exceeded[~priced]
+        directions = rows.on_columns[waiting]
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        while len(waiting):
+            self._watched[waiting[0]] = True
+            differs = np.r_[False, directions[1:] @ directions[0] < _ALIKE]
+            waiting, directions = waiting[differs], directions[differs]
+        return bool(len(exceeded))
 
-    def _solve(
+    def _program(
         self,
         centre: Linearisation,
-        cuts: Sequence[Linearisation],
+        others: Sequence[Linearisation],
+        origin: Floats,
+        rows: Sequence[_Rows],
         excluded: Collection[Choice],
-        below: float,
-        gap: float,
-    ) -> Proposal | None:
+    ) -> highspy.HighsLp:
         space, compiled = self._space, self._relaxation.compiled
-        count, binaries = len(self._levels), len(self._rises)
-        # controls = origin + expand · (binaries, moves of the continuous controls)
-        origin = np.r_[[levels[0] for levels in self._levels], centre.controls[count:]]
-        columns = np.r_[self._device_of, np.arange(count, len(origin))]
-        sizes = np.r_[self._rises, np.ones(len(origin) - count)]
         helpers = np.unique(space.helper_of_limit[self._watched & (space.helper_of_limit >= 0)])
-
         blocks, uppers = [], []
-        for model in (centre, *cuts):
-            rows = np.flatnonzero(self._watched)
-            if model is not centre:
-                rows = rows[model.excess[rows] > -100 * space.tolerance[rows]]
-            scale = 1e-2 / space.tolerance[rows, None]
-            on_helpers = -1.0 * (space.helper_of_limit[rows, None] == helpers)
-            slopes = model.slopes[rows]
-            blocks.append(
-                scale * np.c_[slopes[:, columns] * sizes, on_helpers, np.zeros(len(rows))]
-            )
-            uppers.append(-scale[:, 0] * (model.excess[rows] + slopes @ (origin - model.controls)))
-            bend = model.merit_slopes - centre.merit_slopes
-            if abs(bend).max() > 1e-12:
-                # The last column is what the merit's curvature adds to its tangent at the centre.
-                row = np.r_[bend[columns] * sizes, np.zeros(len(helpers)), -1.0]
-                blocks.append(_MERIT_SCALE * row[None])
+        for each in rows:
+            scale = _TOLERANCE_IN_MILP / space.tolerance[each.limits]
+            on_helpers = -1.0 * (space.helper_of_limit[each.limits, None] == helpers)
+            blocks.append(scale[:, None] * np.c_[each.on_columns, on_helpers, np.zeros(len(scale))])
+            uppers.append(scale * each.upper)
+        # The last column is what the merit's curvature adds to its tangent at the centre.
+        for other in others:
+            bend = (other.merit_slopes - centre.merit_slopes)[self._control_of] * self._sizes
+            if bend.any() and other.merit_at(centre.controls) <= centre.merit:
+                blocks.append(_MERIT_SCALE * np.r_[bend, np.zeros(len(helpers)), -1.0][None])
                 uppers.append(
-                    _MERIT_SCALE * np.array([centre.merit_at(origin) - model.merit_at(origin)])
+                    _MERIT_SCALE * np.r_[centre.merit_at(origin) - other.merit_at(origin)]
                 )
-        width = len(columns) + len(helpers) + 1
+        binaries, width = len(self._device_of), len(self._sizes) + len(helpers) + 1
         logic, logic_upper = self._logic(excluded, width)
         matrix = vstack([csr_matrix(np.vstack(blocks)), logic], format="csr")
+        prices = centre.merit_slopes[self._control_of] * self._sizes
+        present = origin[len(self._lowest) :]
+        down = np.maximum(compiled.lower[space.continuous] - present, -_REACH_PU)
+        up = np.minimum(compiled.upper[space.continuous] - present, _REACH_PU)
 
-        present = centre.controls[count:]
-        lp = highspy.HighsLp()
-        lp.num_col_, lp.num_row_ = width, matrix.shape[0]
-        lp.col_cost_ = (
-            _MERIT_SCALE
-            * np.r_[centre.merit_slopes[columns] * sizes, self._helper_prices[helpers], 1.0]
-        )
+        lp, kinds = highspy.HighsLp(), highspy.HighsVarType
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_ = _MERIT_SCALE * np.r_[prices, self._helper_prices[helpers], 1.0]
         lp.offset_ = _MERIT_SCALE * centre.merit_at(origin)
-        lp.col_lower_ = np.r_[
-            np.zeros(binaries),
-            np.maximum(compiled.lower[space.continuous] - present, -_REACH_PU),
-            compiled.lower[space.helpers[helpers]],
-            0.0,
-        ]
-        lp.col_upper_ = np.r_[
-            np.ones(binaries),
-            np.minimum(compiled.upper[space.continuous] - present, _REACH_PU),
-            np.full(len(helpers) + 1, np.inf),
-        ]
+        lp.col_lower_ = np.r_[np.zeros(binaries), down, compiled.lower[space.helpers[helpers]], 0.0]
+        lp.col_upper_ = np.r_[np.ones(binaries), up, np.full(len(helpers) + 1, np.inf)]
+        lp.integrality_ = [kinds.kInteger] * binaries + [kinds.kContinuous] * (width - binaries)
         lp.row_lower_ = np.full(matrix.shape[0], -np.inf)
         lp.row_upper_ = np.concatenate([*uppers, logic_upper])
         lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = (
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-        )
-        kinds = highspy.HighsVarType
-        lp.integrality_ = [kinds.kInteger] * binaries + [kinds.kContinuous] * (width - binaries)
-        found = self._run(lp, below, gap)
-        if found is None:
-            return None
-        values, merit = found
-        values[:binaries] = values[:binaries].round()
-        choice = np.bincount(self._device_of, values[:binaries], count).astype(int)
-        controls = origin + np.bincount(columns, values[: len(columns)] * sizes, len(origin))
-        return Proposal(tuple(choice.tolist()), controls, merit)
+        lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
+        lp.a_matrix_.value_ = matrix.data
+        return lp
 
     def _logic(self, excluded: Collection[Choice], width: int) -> tuple[csr_matrix, Floats]:
         """Keep each device's binaries in order, and forbid the excluded choices."""
@@ -181,10 +216,10 @@ class LinearModel:
         entries = [(order, later, np.ones(len(later))), (order, later - 1, -np.ones(len(later)))]
         upper = [0.0] * len(later)
         for choice in excluded:
-            next_up = self._first[:-1] + np.array(choice)
+            next_up = self._first_binary[:-1] + np.array(choice)
             ones, zeros = (
-                next_up[next_up > self._first[:-1]] - 1,
-                next_up[next_up < self._first[1:]],
+                next_up[next_up > self._first_binary[:-1]] - 1,
+                next_up[next_up < self._first_binary[1:]],
             )
             signs = np.r_[np.ones(len(ones)), -np.ones(len(zeros))]
             entries.append((np.full(len(signs), len(upper)), np.r_[ones, zeros], signs))
@@ -192,21 +227,25 @@ class LinearModel:
         rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
         return csr_matrix((values, (rows, columns)), (len(upper), width)), np.array(upper)
 
-    def _run(self, lp: highspy.HighsLp, below: float, gap: float) -> tuple[Floats, float] | None:
+    def _run(self, lp: highspy.HighsLp, below: float, gap: float, is_whole: bool) -> Floats | None:
         highs = highspy.Highs()
         own = {
             "mip_abs_gap": _MERIT_SCALE * gap,
             "objective_bound": _MERIT_SCALE * below,
+            "solve_relaxation": not is_whole,
+            "mip_max_nodes": _NODES_TIMES_BINARIES // len(self._device_of),
             "time_limit": self._relaxation.clock.remaining_s(),
         }
         for name, value in (_HIGHS_OPTIONS | own).items():
             highs.setOptionValue(name, value)
         highs.passModel(lp)
         highs.run()
-        self.solves += 1
         self._relaxation.clock.remaining_s()
         info = highs.getInfo()
         merit = info.objective_function_value / _MERIT_SCALE
         if info.primal_solution_status != highspy.kSolutionStatusFeasible or merit >= below:
             return None
-        return np.array(highs.getSolution().col_value), merit
+        columns = np.array(highs.getSolution().col_value[: len(self._sizes)])
+        if is_whole:
+            columns[: len(self._device_of)] = columns[: len(self._device_of)].round()
+        return columns

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +13,7 @@ from pp_discrete_opf.arrays import Bools, Floats, Ints
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.solvers.compiled import COST, MERIT, CompiledModel
 
-_SETTLED_STEP = 1e-9
+_CHORD_ERROR = 3e-8
 _MOST_NEWTON_STEPS = 15
 _MOST_CHORD_STEPS = 30
 
@@ -25,6 +27,10 @@ class Linearisation:
     slopes: Floats  # (limits, controls)
     merit: float  # helpers left out
     merit_slopes: Floats
+    swings: Floats  # per control, the steepest slope of any voltage magnitude or angle
+
+    def excess_at(self, controls: Floats, limits: Ints) -> Floats:
+        return self.excess[limits] + self.slopes[limits] @ (controls - self.controls)
 
     def merit_at(self, controls: Floats) -> float:
         return self.merit + float(self.merit_slopes @ (controls - self.controls))
@@ -38,6 +44,7 @@ class ReducedSpace:
         model, problem = compiled.model, compiled.problem
         self.states = compiled.indices(row.settles for row in model.equations)
         kinds = np.array([row.kind for row in model.equations])
+        self._is_voltage_state = kinds == "network"
         self._definitions = np.flatnonzero(kinds == "definition")
         self._source_balances = np.flatnonzero(kinds == "source")
         # A dcline's terminal counts power taken, so it enters its balance with a plus.
@@ -125,24 +132,33 @@ class ReducedSpace:
                 return self.press_helpers(x) if x[self.compiled.vm].min() > 0 else None
         return None
 
-    def settle_near(self, centre: Floats, points: Floats) -> tuple[Floats, Bools]:
-        """Many power flows at once on the Jacobian at `centre`, and which of them converged."""
-        points, settled = points.copy(), np.zeros(points.shape[1], dtype=bool)
-        factors = self._factorise(centre)
-        if factors is None:
-            return points, settled
+    def settle_at(self, start: Floats, controls: Floats) -> Floats | None:
+        x = start.copy()
+        x[self.controls] = controls
+        return self.settle(x)
+
+    def settler(self, centre: Floats) -> Callable[[Floats], tuple[Floats, Bools]]:
+        """Settles many points at once on the Jacobian at `centre`, and tells which converged."""
+        return functools.partial(self._settle_by_chords, self._factorise(centre))
+
+    def _settle_by_chords(self, factors: SuperLU | None, points: Floats) -> tuple[Floats, Bools]:
+        settled = np.zeros(points.shape[1], dtype=bool)
         open_ones = np.arange(points.shape[1])
+        last_size = np.full(len(open_ones), _CHORD_ERROR)
         with np.errstate(all="ignore"):
             for _ in range(_MOST_CHORD_STEPS):
+                if factors is None or not len(open_ones):
+                    break
                 x = points[:, open_ones]
                 step = factors.solve(self._equations.values(x, self.compiled.data))
                 x[self.states] -= step
                 points[:, open_ones] = x
                 size = abs(step).max(axis=0)
-                settled[open_ones[size < _SETTLED_STEP]] = True
-                open_ones = open_ones[(size >= _SETTLED_STEP) & (size < 1e3)]
-                if not len(open_ones):
-                    break
+                # The steps shrink geometrically, which tells the error that is left.
+                is_done = size * np.minimum(size / last_size, 1.0) < _CHORD_ERROR
+                settled[open_ones[is_done]] = True
+                goes_on = ~is_done & (size < 1e3)
+                open_ones, last_size = open_ones[goes_on], size[goes_on]
             return self.press_helpers(points), settled
 
     def _factorise(self, x: Floats) -> SuperLU | None:
@@ -195,7 +211,9 @@ class ReducedSpace:
         slopes = np.vstack([response[self._capped], -response[self._floored], rows])
         # The loading is far more linear than its square.
         slopes[self._is_loading] /= 2 * np.maximum(excess[self._is_loading, None] + 1, 1e-6)
-        return Linearisation(x[self.controls], excess, slopes, self.objectives(x)[0], objectives[0])
+        swings = abs(response[self._is_voltage_state]).max(axis=0, initial=0.0)
+        merit = self.objectives(x)[0]
+        return Linearisation(x[self.controls], excess, slopes, merit, objectives[0], swings)
 
     def equation_multipliers(self, x: Floats) -> Floats:
         """The rows' multipliers at a point where no limit binds the continuous controls."""

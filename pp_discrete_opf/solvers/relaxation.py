@@ -5,22 +5,23 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Bools, Floats
 from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.solvers.compiled import CompiledModel
 from pp_discrete_opf.solvers.nlp import Answer, Iterate, nlp_solver
-from pp_discrete_opf.solvers.reduced import ReducedSpace
+from pp_discrete_opf.solvers.reduced import Linearisation, ReducedSpace
 
 # A flow limit joins the NLP only from this share of its allowed loading on.
 _WATCHED_LOADING = 0.8
-# Leaves the rest of the tolerance for the difference between the model and runpp.
-_ACCEPTED_SHARE_OF_TOLERANCE = 0.9
+# The tolerance is for noise. Where voltage hardly responds it is worth MW, and must not be spent.
+_ACCEPTED_SHARE_OF_TOLERANCE = 0.01
+_BATCH_ENTRIES = 100_000
 
 
 class OutOfTimeError(Exception):
@@ -127,7 +128,7 @@ class Relaxation:
         self.last_answer = self._solver.solve(rows, lower, upper, start, seconds)
         return self.last_answer
 
-    def _overloads(self, x: Floats, share: float) -> np.ndarray:
+    def _overloads(self, x: Floats, share: float) -> Bools:
         compiled = self.compiled
         x = x.copy()
         x[self.space.helpers] = 0.0
@@ -152,8 +153,44 @@ class Relaxation:
         iterate = Iterate(x, iterate.row_multipliers, iterate.bound_multipliers)
         return Point(iterate, np.array(settings), merit, cost)
 
+    def settle_each(self, x: Floats, settings: Floats) -> Iterator[tuple[Floats, Bools]]:
+        """The power flow at each row of `settings`, in batches, and which of them converged.
+
+        One that did not is left at `x`.
+        """
+        settle = self.space.settler(x)
+        size = max(1, _BATCH_ENTRIES // len(x))
+        for first in range(0, len(settings), size):
+            self.clock.remaining_s()
+            points, settled = settle(
+                self.space.define(self.moved(x, settings[first : first + size]))
+            )
+            points[:, ~settled] = x[:, None]
+            yield points, settled
+
+    def bends(self, x: Floats, tangent: Linearisation) -> Floats:
+        """Per limit and level, how far that level alone stays below the tangent's prediction."""
+        levels = [(at, level) for at, device in enumerate(self.devices) for level in device.levels]
+        present = x[self.compiled.settings] * self.compiled.problem.setting_scales
+        bends = []
+        for points, _ in self.settle_each(x, one_changed(present, levels)):
+            points[self.space.helpers] = 0.0
+            moves = points[self.space.controls] - tangent.controls[:, None]
+            bends.append(
+                self.space.excess(points) - tangent.excess[:, None] - tangent.slopes @ moves
+            )
+        return np.minimum(np.hstack(bends), 0.0)
+
     def moved(self, x: Floats, settings: Floats) -> Floats:
         """`x` with other settings, one column per row of `settings` if that has several."""
         moved = np.repeat(x[:, None], len(settings), axis=1) if settings.ndim > 1 else x.copy()
         moved[self.compiled.settings] = (settings / self.compiled.problem.setting_scales).T
         return moved
+
+
+def one_changed(settings: Floats, changes: Sequence[tuple[int, float]]) -> Floats:
+    """A row of settings for each (device, setting), with all other devices left as they are."""
+    rows = np.tile(settings, (len(changes), 1))
+    for row, (device, setting) in enumerate(changes):
+        rows[row, device] = setting
+    return rows

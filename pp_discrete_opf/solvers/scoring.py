@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.grid.trial_flow import TrialFlow
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.solvers.relaxation import Point, Relaxation
@@ -16,7 +16,9 @@ from pp_discrete_opf.solvers.relaxation import Point, Relaxation
 # per-unit twin at that voltage and at 100 MVA, so that they hold at any level and price.
 _VOLT_PER_PU = 110e3
 _KILO_PER_PU = 100e3
-_BATCH_ENTRIES = 200_000
+# What a sensitivity may miss: a share of its own effect, and a multiple of the squared swing.
+_SLOPE_ERROR = 0.5
+_CURVATURE = 5.0
 
 
 class Scorer:
@@ -31,10 +33,27 @@ class Scorer:
         flows = relaxation.compiled.problem.flow_limits
         ends = self._space.flow_of_limit
         both = np.flatnonzero(ends >= 0)
-        # A branch counts once, with the end that is loaded more.
         order = both[np.argsort(flows.branch[ends[both]], kind="stable")]
         paired = np.flatnonzero(np.diff(flows.branch[ends[order]]) == 0)
-        self._one_end, self._other_end = order[paired], order[paired + 1]
+        self._other_end = np.arange(len(ends))
+        self._other_end[order[paired]] = order[paired + 1]
+        self._other_end[order[paired + 1]] = order[paired]
+
+    def ceilings(self, point: Point, devices: Ints, settings: Floats) -> Floats:
+        """Generous upper bounds on the scores of single changes, from sensitivities alone."""
+        tangent = self._space.linearise(point.x)
+        if tangent is None:
+            return np.full(len(devices), np.inf)
+        moves = settings / self._relaxation.compiled.problem.setting_scales[devices]
+        moves -= tangent.controls[devices]
+        changes = tangent.slopes[:, devices] * moves
+        curvature = _CURVATURE * (tangent.swings[devices] * moves) ** 2
+        excess = tangent.excess[:, None] + changes + _SLOPE_ERROR * abs(changes) + curvature
+        excess[self._space.helper_of_limit >= 0] = 0.0
+        steepest = 1 + abs(tangent.merit_slopes[devices]) + self._space.helper_prices(point.x).sum()
+        return self._penalty(excess) + self._merit_weight * (
+            point.merit + 10 * steepest * abs(moves)
+        )
 
     def estimate(self, point: Point, settings: Floats) -> tuple[Floats, Floats]:
         """Scores for each row of `settings` from the model's equations, and the points reached.
@@ -42,12 +61,7 @@ class Scorer:
         A score is NaN where the estimate did not converge.
         """
         scores, reached = [], []
-        for batch in np.array_split(
-            settings, math.ceil(len(settings) * len(point.x) / _BATCH_ENTRIES)
-        ):
-            points = self._space.define(self._relaxation.moved(point.x, batch))
-            points, settled = self._space.settle_near(point.x, points)
-            points[:, ~settled] = point.x[:, None]
+        for points, settled in self._relaxation.settle_each(point.x, settings):
             scores.append(np.where(settled, self._score(points), np.nan))
             reached.append(points)
         return np.concatenate(scores), np.hstack(reached)
@@ -68,9 +82,14 @@ class Scorer:
         return self._space.complete(compiled.vector(replace(state, voltage_pu=voltage_pu)))
 
     def _score(self, points: Floats) -> Floats:
-        excess = self._space.excess(points)
-        excess[excess <= self._space.tolerance[:, None]] = 0.0
-        penalties = self._limit_weights[:, None] * excess**2
-        lesser_ends = np.minimum(penalties[self._one_end], penalties[self._other_end])
-        penalty = penalties.sum(axis=0) - lesser_ends.sum(axis=0)
-        return penalty + self._merit_weight * self._space.objectives(points)[0]
+        merit = self._space.objectives(points)[0]
+        return self._penalty(self._space.excess(points)) + self._merit_weight * merit
+
+    def _penalty(self, excess: Floats) -> Floats:
+        limit, point = np.nonzero(excess > self._space.tolerance[:, None])
+        penalties = self._limit_weights[limit] * excess[limit, point] ** 2
+        other = self._other_end[limit]
+        # A branch counts once, with the end that is loaded more.
+        lead = excess[limit, point] - excess[other, point]
+        counts = (lead > 0) | ((lead == 0) & (limit <= other))
+        return np.bincount(point[counts], penalties[counts], excess.shape[1])
