@@ -25,6 +25,9 @@ from pp_discrete_opf.tables.create import (
     create_discrete_trafos,
 )
 from pp_discrete_opf.tables.sync import sync_discrete_tables
+from pp_discrete_opf.timeseries.driver import run_timeseries_discrete
+from pp_discrete_opf.timeseries.folder import load_timeseries_discrete
+from pp_discrete_opf.timeseries.result import TimeSeriesResult
 
 __version__ = "0.1.0"
 
@@ -35,6 +38,7 @@ __all__ = [
     "InputError",
     "NumericalError",
     "TimeLimitError",
+    "TimeSeriesResult",
     "apply_setpoints",
     "build_model",
     "check_limits",
@@ -46,7 +50,9 @@ __all__ = [
     "create_discrete_shunts",
     "create_discrete_trafo",
     "create_discrete_trafos",
+    "load_timeseries_discrete",
     "networks",
+    "run_timeseries_discrete",
     "runopp_discrete",
     "sync_discrete_tables",
 ]

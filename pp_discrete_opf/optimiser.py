@@ -35,15 +35,17 @@ class Optimiser:
         self.options = options
         self.rows = read_rows(net)
         self.flow = PowerFlow(net, options)
+        self._last: Problem | None = None
         self._compiled: dict[bytes, CompiledModel] = {}
 
-    def read(self, only_powers_changed: bool = False) -> tuple[Problem, Replay | None]:
+    def read(self) -> tuple[Problem, Replay | None]:
         """The problem that the private net poses now, and its power flow if that converges."""
-        converged = self.flow.run(only_powers_changed=only_powers_changed)
-        problem = read_problem(self.flow, self.rows, self.options)
-        return problem, present_replay(
-            self.flow, problem, self.options.flow_limit
-        ) if converged else None
+        converged = self.flow.run(only_powers_changed=True)
+        same_grid = self._last if self.flow.keeps_conversion else None
+        problem = self._last = read_problem(self.flow, self.rows, self.options, same_grid)
+        if not converged:
+            return problem, None
+        return problem, present_replay(self.flow, problem, self.options.flow_limit)
 
     def solve(
         self,

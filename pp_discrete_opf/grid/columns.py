@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Bools, Floats
@@ -44,6 +46,16 @@ def flags(net: pandapowerNet, table: str, column: str, default: bool) -> Bools:
         where = cells.cell(table, frame.index[position], column)
         found[position] = cells.read_flag(values[position], where, default)
     return found
+
+
+def write_numbers(net: pandapowerNet, table: str, column: str, elements: Any, values: Any) -> None:
+    """Set cells, keeping a column of whole numbers or flags as such where the values allow."""
+    frame = net[table]
+    written = numbers(net, table, column)
+    written[frame.index.get_indexer(elements)] = values
+    dtype = frame[column].dtype
+    stays_whole = dtype.kind in "biu" and (written == written.round()).all()
+    frame[column] = pd.array(written).astype(dtype) if stays_whole else written
 
 
 class Cells:

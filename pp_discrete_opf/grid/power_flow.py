@@ -78,7 +78,7 @@ class PowerFlow:
 
         pandapower's conversion is left in the net even if the power flow diverges.
         """
-        if only_powers_changed and self._kept is not None and self._run_recycled(start):
+        if only_powers_changed and self.keeps_conversion and self._run_recycled(start):
             return True
         self.runs += 1
         gens = self.net.gen
@@ -106,6 +106,10 @@ class PowerFlow:
         """Let later runs that change only bus powers skip pandapower's conversion."""
         if not len(self.net.dcline) and not self.arguments.get("enforce_q_lims") and self.run():
             self._kept = self.detached() if self.can_recycle() else None
+
+    @property
+    def keeps_conversion(self) -> bool:
+        return self._kept is not None
 
     def _run_recycled(self, start: Complexes | None) -> bool:
         assert self._kept is not None

@@ -86,10 +86,12 @@ class Problem:
         ) and all(0 in device.moves for device in self.devices)
 
 
-def read_problem(flow: PowerFlow, rows: Sequence[Row], options: Options) -> Problem:
-    """Read the net that `flow` has just run on."""
+def read_problem(
+    flow: PowerFlow, rows: Sequence[Row], options: Options, same_grid: Problem | None = None
+) -> Problem:
+    """Read the net that `flow` has just run on. From `same_grid` it differs in bus powers alone."""
     net = flow.net
-    network = read_network(flow)
+    network = same_grid.network if same_grid else read_network(flow)
     checks.warn_of_unsupplied_power(net, flow.node_of_bus() >= 0)
     name = objective_name(net, options.objective)
     units = read_units(
@@ -105,17 +107,21 @@ def read_problem(flow: PowerFlow, rows: Sequence[Row], options: Options) -> Prob
     for element, node, vm_pu in xward_sources(flow):
         units.append(Unit("xward", element, -1, 0.0, 0.0, (0.0, 0.0), vm_pu=vm_pu))
         nodes.append(node)
-    regulators = read_regulators(flow, network, rows)
-    voltage_limits = limits.read_voltage_limits(net, network, units, nodes)
-    trafo_loading = flow.arguments.get("trafo_loading", "current")
-    flow_limits = limits.read_flow_limits(net, network, options.flow_limit, trafo_loading)
-    limits.warn_if_unlimited(voltage_limits, flow_limits, units)
+    if same_grid:
+        regulators = same_grid.regulators
+        voltage_limits, flow_limits = same_grid.voltage_limits, same_grid.flow_limits
+    else:
+        regulators = tuple(read_regulators(flow, network, rows))
+        voltage_limits = limits.read_voltage_limits(net, network, units, nodes)
+        trafo_loading = flow.arguments.get("trafo_loading", "current")
+        flow_limits = limits.read_flow_limits(net, network, options.flow_limit, trafo_loading)
+        limits.warn_if_unlimited(voltage_limits, flow_limits, units)
     return Problem(
         network=network,
         units=tuple(units),
         unit_nodes=np.array(nodes),
         fixed_demand_mva=fixed_demand_mva(flow, (unit.key for unit in units)),
-        regulators=tuple(regulators),
+        regulators=regulators,
         devices=(
             *(unit_device(net, unit, network.base_mva) for unit in units if unit.levels_mw),
             *(regulator_device(net, regulator) for regulator in regulators),

@@ -8,10 +8,9 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.grid.columns import Cells, numbers
+from pp_discrete_opf.grid.columns import Cells, write_numbers
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.tables.positions import characteristic
@@ -102,12 +101,7 @@ def write_cells(net: pandapowerNet, setpoints: Iterable[Setpoint]) -> None:
     for table, element, column, _, value in setpoints:
         by_column[table, column][element] = value
     for (table, column), values in by_column.items():
-        frame = net[table]
-        written = numbers(net, table, column)
-        written[frame.index.get_indexer(list(values))] = list(values.values())
-        dtype = frame[column].dtype
-        stays_whole = pd.api.types.is_integer_dtype(dtype) and (written == written.round()).all()
-        frame[column] = pd.array(written).astype(dtype) if stays_whole else written
+        write_numbers(net, table, column, list(values), list(values.values()))
 
 
 @contextlib.contextmanager

@@ -54,5 +54,7 @@ def _deflate_and_refine(search: Search, relaxed: Point, options: Options) -> Non
             sequential_milp(unaware, relaxed)
         finally:
             search.join(unaware)
-        if deflated is not None and (unaware.best is None or deflated.choice != unaware.best.choice):
+        if deflated is not None and (
+            unaware.best is None or deflated.choice != unaware.best.choice
+        ):
             improve(search, relaxed, deflated.point)

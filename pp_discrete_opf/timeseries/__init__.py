@@ -1,0 +1,1 @@
+"""Many independent time steps, on all cores or on a cluster."""

@@ -1,0 +1,177 @@
+"""`run_timeseries_discrete`."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+import pickle
+import re
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import joblib
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, suggestion, warn
+from pp_discrete_opf.grid import checks
+from pp_discrete_opf.grid.columns import element_name
+from pp_discrete_opf.grid.power_flow import private_copy
+from pp_discrete_opf.optimiser import Optimiser
+from pp_discrete_opf.options import Options
+from pp_discrete_opf.progress import progress_bar
+from pp_discrete_opf.tables.schema import SCHEMAS
+from pp_discrete_opf.timeseries import worker
+from pp_discrete_opf.timeseries.fingerprint import fingerprint
+from pp_discrete_opf.timeseries.folder import Folder, Manifest
+from pp_discrete_opf.timeseries.profiles import (
+    Profiles,
+    read_profiles,
+    select_steps,
+    step_duration_minutes,
+    time_index,
+)
+from pp_discrete_opf.timeseries.result import TimeSeriesResult, assemble, column_name
+
+_MOST_STEPS_PER_CHUNK = 24
+_CHUNKS_OF_A_SHORT_RUN = 16
+
+
+def run_timeseries_discrete(
+    net: pandapowerNet,
+    profiles: Mapping[tuple[str, str], pd.DataFrame],
+    time_steps: Iterable[Any] | None = None,
+    *,
+    n_jobs: int = 1,
+    output_dir: str | os.PathLike[str] | None = None,
+    log_variables: Iterable[tuple[str, str]] = (),
+    step_minutes: float | None = None,
+    **options: Any,
+) -> TimeSeriesResult:
+    """Run `runopp_discrete` for many time steps, each on its own.
+
+    Steps are independent: storage energy and tap wear are not coupled over time. A step that is
+    infeasible or fails is recorded with its reason, and the run goes on. The net is not changed.
+
+    Args:
+        net: The pandapower net.
+        profiles: For each `(table, column)`, a DataFrame of time by element index, as from
+            `simbench.get_absolute_values`. Its index holds whole numbers or times.
+        time_steps: The labels of the rows to run; by default all.
+        n_jobs: Worker processes, or -1 for all cores. Inside
+            `joblib.parallel_config(backend="dask")`, -1 uses the whole cluster.
+        output_dir: A folder that receives each finished chunk. The same call resumes from it.
+        log_variables: Result columns to keep, such as `[("res_bus", "vm_pu")]`.
+        step_minutes: The length of a step, for the energy. By default it is the spacing of a
+            time index, and 15 minutes, as in SimBench, for whole numbers.
+        **options: Those of `runopp_discrete`. `time_limit` holds for each step.
+
+    Returns:
+        A `TimeSeriesResult` with the summary, the setpoints and the curtailed energy.
+
+    Raises:
+        InputError: The net, a profile or an option cannot be used, or `output_dir` holds
+            another run. This is found before any step is solved.
+    """
+    checks.check_size(net)
+    if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
+        raise InputError(f"n_jobs={n_jobs!r} is not allowed. Give a count, or -1 for all cores.")
+    frames = read_profiles(net, profiles)
+    minutes = step_duration_minutes(time_index(frames), step_minutes)
+    frames = select_steps(frames, time_steps)
+    job = worker.Job(private_copy(net), Options.from_arguments(options), tuple(log_variables))
+    said: set[str] = set()
+    manifest = _prepare(net, job, frames, minutes, said)
+    folder = None if output_dir is None else Folder(output_dir)
+    chunks: dict[int, pd.DataFrame] = {}
+    if folder is not None:
+        manifest = folder.claim(manifest)
+        chunks = folder.chunks(manifest)
+    done = sum(map(len, chunks.values()))
+    with progress_bar(
+        job.options.progress, total=manifest.n_steps, initial=done, unit="step", smoothing=0
+    ) as bar:
+        for number, chunk, messages in _solve(job, frames, manifest, set(chunks), n_jobs):
+            if folder is not None:
+                folder.save(number, chunk)
+            chunks[number] = chunk
+            bar.update(len(chunk))
+            _warn_once(messages, said)
+    return assemble([chunks[number] for number in sorted(chunks)], minutes, manifest.names)
+
+
+def _prepare(
+    net: pandapowerNet, job: worker.Job, frames: Profiles, minutes: float, said: set[str]
+) -> Manifest:
+    """Read the first step here, so that bad input raises instead of failing every step."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DiscreteOPFWarning)
+        worker.write_step(job.net, frames, 0)
+        optimiser = Optimiser(job.net, job.options)
+        problem, _ = optimiser.read()
+        checks.warn_of_controllers(net, problem.optimised_elements())
+    _warn_once([str(each.message) for each in caught if each.category is DiscreteOPFWarning], said)
+    _check_log_variables(optimiser.flow.net, job.log_variables)
+    n_steps = len(time_index(frames))
+    settings = {"step_minutes": minutes, "log_variables": sorted(job.log_variables)}
+    return Manifest(
+        fingerprint(job.net, optimiser.rows, frames, job.options, settings),
+        n_steps,
+        min(_MOST_STEPS_PER_CHUNK, math.ceil(n_steps / _CHUNKS_OF_A_SHORT_RUN)),
+        minutes,
+        names={
+            column_name(*unit.key): name
+            for unit in problem.units
+            if unit.is_dispatched and (name := element_name(net, *unit.key))
+        },
+    )
+
+
+def _check_log_variables(net: pandapowerNet, log_variables: Iterable[Any]) -> None:
+    known = {name: list(table.columns) for name, table in net.items() if name.startswith("res_")}
+    known["res_bus"] += ["lam_p", "lam_q"]
+    known |= {each.result_table: list(each.result_columns) for each in SCHEMAS if each.table in net}
+    for variable in log_variables:
+        if not (isinstance(variable, tuple | list) and len(variable) == 2):
+            raise InputError(
+                f"log_variables: {variable!r} is no pair. Give [('res_bus', 'vm_pu'), ...]."
+            )
+        table, column = variable
+        if column not in known.get(table, ()):
+            hint = suggestion(column, known[table]) if table in known else suggestion(table, known)
+            raise InputError(f"log_variables: there is no result {variable!r}.{hint} Correct it.")
+
+
+def _solve(
+    job: worker.Job, frames: Profiles, manifest: Manifest, done: set[int], n_jobs: int
+) -> Iterator[tuple[int, pd.DataFrame, list[str]]]:
+    run_id, pickled_job, size = uuid.uuid4().hex, pickle.dumps(job), manifest.chunk_size
+    tasks = (
+        joblib.delayed(worker.solve_chunk)(
+            run_id,
+            pickled_job,
+            number,
+            {
+                key: frame.iloc[number * size : (number + 1) * size].copy()
+                for key, frame in frames.items()
+            },
+        )
+        for number in range(manifest.n_chunks)
+        if number not in done
+    )
+    try:
+        yield from joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(tasks)
+    finally:
+        worker.forget(run_id)
+
+
+def _warn_once(messages: Iterable[str], said: set[str]) -> None:
+    for message in messages:
+        # The amounts in a message change from step to step; its cause does not.
+        cause = re.sub(r"[\d.e+-]+ MW", "", message)
+        if cause not in said:
+            said.add(cause)
+            warn(message)

@@ -1,0 +1,131 @@
+"""The output folder: a manifest, and one Parquet file per finished chunk."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import secrets
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.timeseries.result import TimeSeriesResult, assemble
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+_UNFINISHED = ".unfinished"
+
+
+@dataclass(frozen=True)
+class Manifest:
+    fingerprint: dict[str, str]
+    n_steps: int
+    chunk_size: int
+    step_minutes: float
+    names: dict[str, str]
+    format_version: int = FORMAT_VERSION
+
+    @property
+    def n_chunks(self) -> int:
+        return math.ceil(self.n_steps / self.chunk_size)
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser()
+
+    def claim(self, manifest: Manifest) -> Manifest:
+        """Start a run here, or return the manifest of the same run begun earlier."""
+        if (self.path / _MANIFEST).exists():
+            stored = self.manifest()
+            differing = [
+                part
+                for part, own in manifest.fingerprint.items()
+                if stored.fingerprint.get(part) != own
+            ]
+            if differing:
+                raise InputError(
+                    f"output_dir '{self.path}' holds a run that differs in: {listing(differing)}. "
+                    "Choose another folder, or delete this one to start again."
+                )
+            return stored
+        if self.path.is_file() or any(
+            not entry.name.startswith(".")
+            for entry in (self.path.iterdir() if self.path.exists() else ())
+        ):
+            raise InputError(
+                f"output_dir '{self.path}' is in use for something else. Choose a new or empty folder."
+            )
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._write(_MANIFEST, json.dumps(asdict(manifest), indent=1).encode())
+        return manifest
+
+    def manifest(self) -> Manifest:
+        path = self.path / _MANIFEST
+        try:
+            stored = json.loads(path.read_bytes())
+            if stored["format_version"] <= FORMAT_VERSION:
+                return Manifest(**stored)
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"'{path}' cannot be read ({error}). Give a folder that run_timeseries_discrete wrote."
+            ) from error
+        raise InputError(
+            f"'{path}' has format version {stored['format_version']}, and this release reads up "
+            f"to {FORMAT_VERSION}. Upgrade pp_discrete_opf."
+        )
+
+    def chunks(self, manifest: Manifest) -> dict[int, pd.DataFrame]:
+        found = {}
+        for number in range(manifest.n_chunks):
+            path = self.path / _chunk_name(number)
+            try:
+                found[number] = pd.read_parquet(path)
+            except FileNotFoundError:
+                continue
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"'{path}' is damaged ({error}). Delete it, and run again to recompute it."
+                ) from error
+        return found
+
+    def save(self, number: int, chunk: pd.DataFrame) -> None:
+        self._write(_chunk_name(number), chunk.to_parquet(index=True))
+
+    def _write(self, name: str, content: bytes) -> None:
+        """A file is there whole or not at all, even if the process is killed."""
+        unfinished = self.path / f".{secrets.token_hex(4)}{_UNFINISHED}"
+        with unfinished.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(self.path / name)
+
+
+def _chunk_name(number: int) -> str:
+    return f"chunk_{number:06d}.parquet"
+
+
+def load_timeseries_discrete(output_dir: str | os.PathLike[str]) -> TimeSeriesResult:
+    """Read the results that `run_timeseries_discrete` stored, without the net or the profiles.
+
+    Args:
+        output_dir: The folder of the run. If the run is unfinished, a warning says so and the
+            result holds the steps that are done.
+
+    Raises:
+        InputError: The folder holds no results, is damaged, or comes from a newer release.
+    """
+    folder = Folder(output_dir)
+    manifest = folder.manifest()
+    chunks = list(folder.chunks(manifest).values())
+    done = sum(map(len, chunks))
+    if done < manifest.n_steps:
+        message = f"'{folder.path}' holds {done} of {manifest.n_steps} steps. Run again to finish."
+        if not done:
+            raise InputError(message)
+        warn(message)
+    return assemble(chunks, manifest.step_minutes, manifest.names)

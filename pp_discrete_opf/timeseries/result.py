@@ -1,0 +1,129 @@
+"""The object that `run_timeseries_discrete` returns."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+SUMMARY_BLANKS = {
+    "status": "",
+    "objective": math.nan,
+    "time_s": math.nan,
+    "violations_before": math.nan,
+    "worst_violation": math.nan,
+    "worst_violation_unit": "",
+    "worst_violation_at": "",
+    "reason": "",
+}
+_COUNTED = ("solved", "time_limit")
+_UNITS_SHOWN = 10
+
+
+def column_name(*parts: object) -> str:
+    """A column of a chunk, such as "setpoint/sgen/p_mw/79". Stored folders rely on this form."""
+    return "/".join(map(str, parts))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TimeSeriesResult:
+    """The results of a time series. Values are NaN at steps that have no setpoints.
+
+    Attributes:
+        summary: A row per step: `status` ("solved", "time_limit", "best_effort", "infeasible"
+            or "failed"), `objective`, `time_s`, the count of `violations_before`, the
+            `worst_violation` that remains with its unit and place, and a failure's `reason`.
+        setpoints: For each `(table, column)`, time by element: what `apply_setpoints` would write.
+        logged: For each of `log_variables`, time by element.
+        curtailed_mw: Time by `(table, element)`: how far each sgen, gen and load was reduced.
+        energy: Per `(table, element)`, its `name` and `curtailed_mwh` over the counted steps.
+        step_minutes: The length of a step.
+        n_left_out: Steps without a solution that keeps the limits. No total includes them.
+    """
+
+    summary: pd.DataFrame
+    setpoints: dict[tuple[str, str], pd.DataFrame]
+    logged: dict[tuple[str, str], pd.DataFrame]
+    curtailed_mw: pd.DataFrame
+    energy: pd.DataFrame
+    step_minutes: float
+    n_left_out: int
+
+    @property
+    def curtailed_mwh(self) -> float:
+        """The energy curtailed over all units, without the `n_left_out` steps."""
+        return float(self.energy.curtailed_mwh.sum())
+
+    def __repr__(self) -> str:
+        units = self._most_curtailed()
+        return "\n".join(self._lines() + ["", units.to_string()] * (not units.empty))
+
+    def _repr_html_(self) -> str:
+        lines = "<br>".join(map(html.escape, self._lines()))
+        table = self._most_curtailed().to_html(escape=True, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{lines}</p>{table}</div>'
+
+    def _lines(self) -> list[str]:
+        counts = ", ".join(
+            f"{count} {name}" for name, count in self.summary.status.value_counts().items()
+        )
+        return [
+            f"{len(self.summary)} steps of {self.step_minutes:g} min: {counts}",
+            f"Curtailed: {self.curtailed_mwh:.6g} MWh, leaving out {self.n_left_out} steps without a solution",
+        ]
+
+    def _most_curtailed(self) -> pd.DataFrame:
+        curtailed = self.energy[self.energy.curtailed_mwh > 0]
+        return curtailed.nlargest(_UNITS_SHOWN, "curtailed_mwh").round(3)
+
+
+def assemble(
+    chunks: Sequence[pd.DataFrame], step_minutes: float, names: Mapping[str, str]
+) -> TimeSeriesResult:
+    """Join the chunks in order. `names` holds element names under "table/element"."""
+    steps = pd.concat(chunks)
+    summary = steps[[column_name("summary", name) for name in SUMMARY_BLANKS]]
+    summary = summary.set_axis(list(SUMMARY_BLANKS), axis=1)
+    columns: dict[str, dict[tuple[str, str], dict[str, int]]] = defaultdict(
+        lambda: defaultdict(dict)
+    )
+    for name in steps.columns:
+        if not name.startswith("summary/"):
+            kind, table, column, element = name.split("/")
+            columns[kind][table, column][name] = int(element)
+
+    def frames(kind: str) -> dict[tuple[str, str], pd.DataFrame]:
+        return {key: steps[list(own)].rename(columns=own) for key, own in columns[kind].items()}
+
+    units = [
+        (table, element)
+        for (table, _), own in columns["curtailed"].items()
+        for element in own.values()
+    ]
+    curtailed_mw = steps[
+        [column_name("curtailed", table, "p_mw", element) for table, element in units]
+    ]
+    curtailed_mw = curtailed_mw.set_axis(
+        pd.MultiIndex.from_tuples(units, names=["table", "element"]), axis=1
+    )
+    counted = summary.status.isin(_COUNTED).to_numpy()
+    energy = pd.DataFrame(
+        {
+            "name": [names.get(column_name(*unit)) for unit in units],
+            "curtailed_mwh": curtailed_mw[counted].sum().to_numpy(dtype=float) * step_minutes / 60,
+        },
+        curtailed_mw.columns,
+    )
+    return TimeSeriesResult(
+        summary,
+        frames("setpoint"),
+        frames("log"),
+        curtailed_mw,
+        energy,
+        step_minutes,
+        int((~counted).sum()),
+    )
