@@ -63,11 +63,11 @@ class Optimiser:
         if start is None:
             from_power_flow = before is not None and self.options.init != "flat"
             start = before.state if before and from_power_flow else problem.present_state(None)
-        compiled = self._compile(problem)
+        compiled = self.compile(problem)
         timings["build"] = clock.elapsed_s - timings["read"]
         return Attempt(self.flow, self.options, compiled, before, clock, tick, timings).run(start)
 
-    def _compile(self, problem: Problem) -> CompiledModel:
+    def compile(self, problem: Problem) -> CompiledModel:
         key = structure_key(problem)
         if key in self._compiled:
             load_data(self._compiled[key].model, problem)

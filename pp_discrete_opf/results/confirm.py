@@ -39,8 +39,9 @@ def replay(flow: PowerFlow, problem: Problem, state: State, flow_limit: FlowLimi
         each.table in ("sgen", "load", "storage") or each.value == each.before for each in setpoints
     )
     with applied(flow.net, problem, setpoints):
-        # First from runpp's own start, as the user will run it.
-        for start in (None, state.voltage_pu):
+        # A single run first tries runpp's own start, as the user will.
+        starts = [state.voltage_pu, None] if flow.keeps_conversion else [None, state.voltage_pu]
+        for start in starts:
             if (
                 flow.run(start, only_powers)
                 and abs(flow.voltages() - state.voltage_pu).max() < _SAME_VOLTAGE_PU

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import io
+import signal
+import threading
 from collections.abc import Iterator
 
 import casadi as ca
@@ -54,7 +56,7 @@ def solve_mixed_integer(
         solver = ca.nlpsol(
             "opf", "bonmin", nlp, derivatives | {"bonmin": settings, "discrete": is_discrete}
         )
-    with _output(options.verbose):
+    with _output(options.verbose), _own_interrupt_handler():
         found = solver(
             x0=ReducedSpace(compiled).complete(compiled.vector(start)),
             p=compiled.data,
@@ -77,3 +79,14 @@ def _output(verbose: bool) -> Iterator[None]:
     # Bonmin logs its NLP solves through sys.stdout whatever its log levels say.
     with contextlib.nullcontext() if verbose else contextlib.redirect_stdout(io.StringIO()):
         yield
+
+
+@contextlib.contextmanager
+def _own_interrupt_handler() -> Iterator[None]:
+    """Bonmin takes over Ctrl-C and does not hand it back."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)

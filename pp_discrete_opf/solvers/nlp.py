@@ -37,6 +37,7 @@ IPOPT_OPTIONS = {
     "honor_original_bounds": "yes",
     "max_iter": 500,
     "mu_strategy": "adaptive",
+    "mu_oracle": "probing",
     "mumps_mem_percent": 100,
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
@@ -82,7 +83,7 @@ def nlp_solver(compiled: CompiledModel, options: Options) -> NlpSolver:
 
 def raise_if_interrupted(status: str) -> None:
     """CasADi turns Ctrl-C into a solver status."""
-    if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop"):
+    if status in ("NonIpopt_Exception_Thrown", "User_Requested_Stop", "USER_INTERRUPT"):
         raise KeyboardInterrupt
 
 

@@ -139,8 +139,8 @@ class _Splitter:
             self.on_variables.append((row, self._variable_of[identity], factor))
         elif identity in self._parameter_of:
             self.on_data.append((row, self._parameter_of[identity], factor))
-        elif type(node) in _NUMBERS:
-            self.on_data.append((row, len(self._parameter_of), factor * node))
+        elif type(node) in _NUMBERS or node.is_constant():
+            self.on_data.append((row, len(self._parameter_of), factor * float(node)))
         else:
             self.add(row, node.expr, factor)  # a named Expression
 

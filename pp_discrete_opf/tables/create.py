@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
@@ -14,7 +15,15 @@ from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.tables import cells, identity
 from pp_discrete_opf.tables.positions import shunt_steps, tap_positions
 from pp_discrete_opf.tables.rows import Row, find_element, parse_rows, read_records
-from pp_discrete_opf.tables.schema import ID_COLUMN, LOAD, SGEN, SHUNT, TRAFO, Schema
+from pp_discrete_opf.tables.schema import (
+    ID_COLUMN,
+    LOAD,
+    MAX_LEVELS_PER_DEVICE,
+    SGEN,
+    SHUNT,
+    TRAFO,
+    Schema,
+)
 
 Steps = Iterable[float] | str | None
 StepsForEach = Steps | Sequence[Steps]
@@ -217,7 +226,7 @@ def _create_many(
     records = [{schema.element_column: element} for element in _as_list(elements)]
     for column, value in values.items():
         if pd.api.types.is_list_like(value):
-            value = list(value)
+            value = list(itertools.islice(value, len(records) + MAX_LEVELS_PER_DEVICE + 1))
         one_each = isinstance(value, list)
         if one_each and column in schema.step_columns:
             one_each = any(item is None or pd.api.types.is_list_like(item) for item in value)

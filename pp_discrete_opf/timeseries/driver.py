@@ -115,10 +115,13 @@ def _prepare(
         checks.warn_of_controllers(net, problem.optimised_elements())
     _warn_once([str(each.message) for each in caught if each.category is DiscreteOPFWarning], said)
     _check_log_variables(optimiser.flow.net, job.log_variables)
+    # What the profiles overwrite is no part of the net's fingerprint.
+    without_profiles = private_copy(net)
+    worker.clear_cells(without_profiles, frames)
     n_steps = len(time_index(frames))
     settings = {"step_minutes": minutes, "log_variables": sorted(job.log_variables)}
     return Manifest(
-        fingerprint(job.net, optimiser.rows, frames, job.options, settings),
+        fingerprint(without_profiles, optimiser.rows, frames, job.options, settings),
         n_steps,
         min(_MOST_STEPS_PER_CHUNK, math.ceil(n_steps / _CHUNKS_OF_A_SHORT_RUN)),
         minutes,

@@ -55,6 +55,8 @@ class Stepper:
         self.optimiser = Optimiser(job.net, job.options)
         self._log_variables = job.log_variables
         if set(profiles) <= _BUS_POWERS:
+            # From no load, so that no step depends on which other steps are run.
+            clear_cells(self.optimiser.flow.net, profiles)
             self.optimiser.flow.keep_conversion()
 
     def solve(self, profiles: Profiles, row: int) -> dict[str, Any]:
@@ -113,6 +115,11 @@ class Stepper:
 def write_step(net: pandapowerNet, profiles: Profiles, row: int) -> None:
     for (table, column), frame in profiles.items():
         write_numbers(net, table, column, frame.columns, frame.to_numpy()[row])
+
+
+def clear_cells(net: pandapowerNet, profiles: Profiles) -> None:
+    for (table, column), frame in profiles.items():
+        write_numbers(net, table, column, frame.columns, 0.0)
 
 
 def _worst(violations: pd.DataFrame) -> dict[str, Any]:

@@ -1,0 +1,142 @@
+"""The methods against the reference cases, the literal loop, enumeration, and each other."""
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+from helpers import (
+    DATA,
+    bus,
+    cable,
+    enumerated_optimum,
+    line_net,
+    raises_input_error,
+    solve,
+)
+
+import pp_discrete_opf as ppd
+from pp_discrete_opf.__main__ import demo
+
+REFERENCE = pd.read_csv(DATA / "reference_cases.csv")
+
+
+def reference_net(case, **more):
+    return ppd.networks.simbench_case(
+        case.grid,
+        case.time_step,
+        case.n_stepwise,
+        max_line_loading_percent=case.max_line_loading_percent,
+        **more,
+    )
+
+
+@pytest.mark.parametrize("row", [0, 2, 8, 19, 35, 50, 59])
+def test_reference_cases(row):
+    case = REFERENCE.loc[row]
+    net = reference_net(case)
+    plain, default = solve(net, refine=False), solve(net)
+    assert plain.relaxed_objective == pytest.approx(case.relaxed_mw, abs=0.01)
+    assert plain.two_step_objective == pytest.approx(case.two_step_mw, abs=0.01, nan_ok=True)
+    assert not plain.objective > case.two_step_mw + 0.01
+    assert default.stages.objective["deflation"] == pytest.approx(plain.objective)
+    assert default.objective <= min(1.001 * case.best_known_mw, plain.objective + 1e-6)
+    chosen = net.res_discrete_sgen
+    assert (chosen.step_percent.isin([0, 30, 60]) | (chosen.curtailed_mw == 0)).all()
+    assert (net.res_sgen.p_mw[chosen.sgen].to_numpy() == chosen.p_mw).all()
+
+
+@pytest.mark.parametrize("row", [18, 34])
+def test_the_shortcuts_make_the_choices_of_the_literal_loop(row):
+    net = reference_net(REFERENCE.loc[row])
+    literal, quick = (
+        ppd.runopp_discrete(net, refine=False, shortcuts=flag) for flag in (False, True)
+    )
+    pd.testing.assert_frame_equal(
+        quick.history[["unit", "level"]], literal.history[["unit", "level"]]
+    )
+    np.testing.assert_allclose(quick.history.score, literal.history.score, rtol=1e-3)
+    assert set(literal.history.scored_by) == {"runpp"}
+    assert literal.history.resolved.all()
+    assert quick.n_power_flows < literal.n_power_flows / 10
+    assert (quick.history.scored_by[quick.history.resolved].iloc[:-1] == "runpp").all()
+
+
+def test_deflation_backtracks_where_rounding_down_is_infeasible():
+    net = reference_net(REFERENCE.loc[32])
+    assert "kept" in set(solve(net, refine=False).history.action)
+    with pytest.raises(ppd.InfeasibleError, match="Rounding down"):
+        ppd.runopp_discrete(net, "two_step")
+
+
+def test_the_default_meets_branch_and_bound():
+    net = reference_net(REFERENCE.loc[18])
+    assert solve(net).objective == pytest.approx(solve(net, "branch_and_bound").objective, rel=1e-5)
+
+
+def test_the_same_input_gives_the_same_output():
+    first, second = (reference_net(REFERENCE.loc[20]) for _ in range(2))
+    histories = [ppd.runopp_discrete(net).history for net in (first, second)]
+    pd.testing.assert_frame_equal(*histories, check_exact=True)
+    pd.testing.assert_frame_equal(first.res_bus, second.res_bus, check_exact=True)
+
+
+def test_33_tap_positions_take_few_solves_and_beat_fixed_taps():
+    case = REFERENCE.loc[20]
+    net = reference_net(case, taps=True)
+    result = solve(net, refine=False)
+    assert result.objective < case.best_known_mw / 5
+    assert net.res_discrete_trafo.tap_pos.nunique() == 1
+    assert result.history.resolved.sum() < 15
+
+
+def random_net(seed):
+    random = np.random.default_rng(seed)
+    net = line_net(1)
+    for at in range(1, 5):
+        cable(
+            net, random.integers(max(at - 2, 0), at), bus(net, max_vm_pu=1.02), random.uniform(2, 7)
+        )
+    if seed % 2:
+        cable(net, 1, 4, 8.0)
+    pp.create_loads(net, [1, 3], random.uniform(0, 2, 2), 0.3)
+    p_mw = random.uniform(6.5, 9, 3)
+    farms = pp.create_sgens(net, [2, 3, 4], p_mw, p_mw * random.uniform(-0.2, 0.2, 3), sn_mva=9.0)
+    ppd.create_discrete_sgens(net, farms)
+    return net
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_small_nets_match_enumeration(seed):
+    net = random_net(seed)
+    best, _ = enumerated_optimum(net)
+    assert best > 0
+    for method in ("deflation", "milp", "branch_and_bound"):
+        assert solve(net, method).objective == pytest.approx(best, abs=1e-6)
+    literal, quick = (solve(net, refine=False, shortcuts=flag) for flag in (False, True))
+    assert quick.objective == pytest.approx(literal.objective)
+    assert quick.objective >= best - 1e-6
+
+
+def test_the_demo(capsys):
+    demo()
+    out = capsys.readouterr().out
+    for words in (
+        "Violations before",
+        "Curtailed or moved",
+        "169.13 MW, against 176.15 MW",
+        "taps",
+    ):
+        assert words in out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "word"),
+    [
+        ({"grid": "urban"}, "SimBench code"),
+        ({"time_step": 40_000}, "35135"),
+        ({"n_stepwise": 23}, "22 sgens"),
+    ],
+)
+def test_a_case_that_does_not_exist_is_refused(arguments, word):
+    with raises_input_error(word):
+        ppd.networks.simbench_case(**arguments)
