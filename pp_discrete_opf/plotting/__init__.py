@@ -1,0 +1,23 @@
+"""Plots of a result. Each takes `ax=` and returns the axes. They need the `plot` extra."""
+
+try:
+    import matplotlib  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        "pp_discrete_opf.plotting needs matplotlib. Install this package with its 'plot' extra: "
+        'pip install ".[plot]" in a clone.'
+    ) from error
+
+from pp_discrete_opf.plotting.charts import plot_history, plot_levels, plot_loadings, plot_voltages
+from pp_discrete_opf.plotting.grid import plot_grid
+from pp_discrete_opf.plotting.timeseries import plot_curtailment, plot_energy
+
+__all__ = [
+    "plot_curtailment",
+    "plot_energy",
+    "plot_grid",
+    "plot_history",
+    "plot_levels",
+    "plot_loadings",
+    "plot_voltages",
+]

@@ -1,0 +1,59 @@
+"""What all plots share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+from matplotlib.axes import Axes
+
+from pp_discrete_opf.tables.cells import is_blank
+
+# From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, ORANGE, VERMILION, GREEN, SKY, PURPLE = (
+    "#0072B2",
+    "#E69F00",
+    "#D55E00",
+    "#009E73",
+    "#56B4E9",
+    "#CC79A7",
+)
+GREY, LIGHT_GREY, BLACK = "#8C8C8C", "#D9D9D9", "#000000"
+
+_LONGEST_LABEL = 28
+
+
+def axes(ax: Axes | None, height_in: float = 4.0) -> Axes:
+    if ax is None:
+        _, ax = plt.subplots(figsize=(7.5, height_in), layout="constrained")
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def bar_axes(ax: Axes | None, labels: Sequence[str]) -> Axes:
+    """Axes with a named row for each bar, the first on top."""
+    ax = axes(ax, 1.5 + 0.24 * len(labels))
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set_ylim(max(len(labels), 1) - 0.4, -0.6)
+    return ax
+
+
+def legend(ax: Axes, columns: int = 4, **options: Any) -> None:
+    """Above the axes, where it covers no data."""
+    ax.legend(
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        **options,
+    )
+
+
+def label(key: tuple[str, int], name: object) -> str:
+    text = f"{key[0]} {key[1]}" if is_blank(name) else " ".join(str(name).split())
+    if len(text) > _LONGEST_LABEL:
+        text = f"{text[: _LONGEST_LABEL - 9]}…{text[-8:]}"
+    # matplotlib would read dollar signs as a formula, and hide a label that starts with "_".
+    return text.replace("$", r"\$").replace("_", "\N{ZERO WIDTH SPACE}_", text.startswith("_"))
