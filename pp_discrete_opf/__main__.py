@@ -20,7 +20,8 @@ def demo() -> None:
         f"\nCurtailment: {result.objective:.2f} MW, against {result.two_step_objective:.2f} MW "
         "by two-step rounding."
         f"\nWith the three transformers' taps free, they move to position {position:+.0f}. "
-        f"That leaves {tapped.objective:.2f} MW and saves {result.objective - tapped.objective:.2f} MW."
+        f"That leaves {tapped.objective:.2f} MW "
+        f"and saves {result.objective - tapped.objective:.2f} MW."
     )
 
 

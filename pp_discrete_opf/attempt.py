@@ -76,6 +76,8 @@ class Attempt:
                         answer = failed or relaxation.last_answer
                         raise failure.solver_broke_down(answer.message if answer else "no answer")
                     return self._give_up("limits", elastic, self._least_violation(elastic, loose))
+            if relaxation.is_unbounded(self._relaxed):
+                raise failure.solver_broke_down("unbounded")
             stage.objective = self._relaxed.cost
         strategy.choose_levels(search, self._relaxed, self._options)
         return None if search.best else self._last_resort(self._relaxed)

@@ -98,7 +98,7 @@ def test_an_unbounded_objective_is_a_numerical_failure():
     net = line_net()
     pp.create_ext_grid(net, 0)
     pp.create_poly_costs(net, [0, 1], "ext_grid", [1.0, 2.0])
-    with pytest.raises(ppd.NumericalError):
+    with pytest.raises(ppd.NumericalError, match="unbounded"):
         ppd.runopp_discrete(net)
 
 

@@ -10,7 +10,7 @@ from helpers import (
     assert_replays,
     inputs_of,
 )
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 from pandapower import toolbox
 from test_elements import CHANGES, two_level_net
@@ -61,6 +61,7 @@ def renumbered(net, seed):
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.generate],  # shrinking a failing net takes many minutes
     suppress_health_check=list(HealthCheck),
 )
 @given(nets(), st.integers(0, 99), st.sampled_from([0.1, 37.0, 500.0]))

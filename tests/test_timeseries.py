@@ -146,7 +146,7 @@ def test_an_infeasible_step_is_recorded_and_left_out_of_the_totals(alone):
     assert alone.n_left_out == 1
     assert alone.curtailed_mwh == pytest.approx(alone.summary.objective.sum() / 4)
     assert alone.energy.name["sgen", 0] == "Hill farm"
-    assert "leaving out 1 steps" in repr(alone)
+    assert "left out: 1" in repr(alone)
 
 
 def test_a_run_in_which_every_step_fails():
@@ -160,8 +160,9 @@ def test_a_run_in_which_every_step_fails():
 def test_one_compilation_and_one_power_flow_for_an_uncongested_step(monkeypatch):
     calls = {"build": 0, "runpp": 0}
     for module, name in ((optimiser, "build"), (pp, "runpp")):
+        original = getattr(module, name)
 
-        def counted(*arguments, name=name, original=getattr(module, name), **options):
+        def counted(*arguments, name=name, original=original, **options):
             calls[name] += 1
             return original(*arguments, **options)
 

@@ -141,7 +141,7 @@ def read_voltage_limits(
             limits.min_pu[node], limits.min_owner[node] = low, owner
         if high < limits.max_pu[node]:
             limits.max_pu[node], limits.max_owner[node] = high, owner
-    for node in np.flatnonzero(limits.min_pu > limits.max_pu):
+    for node in np.flatnonzero(limits.min_pu > limits.max_pu).tolist():
         (low_table, low_row), (high_table, high_row) = (
             limits.min_owner[node],
             limits.max_owner[node],

@@ -71,13 +71,14 @@ class Unit:
 
     def voltage_factors(self, vm_pu: Any) -> tuple[Any, Any]:
         """What the result table multiplies P and Q by at this voltage."""
-        return zip_factor(*self.zip_shares[:2], vm_pu), zip_factor(*self.zip_shares[2:], vm_pu)
+        return zip_factor(self.zip_shares[:2], vm_pu), zip_factor(self.zip_shares[2:], vm_pu)
 
     def result_columns(self) -> tuple[str, str]:
         return (f"p_{self.side}_mw", f"q_{self.side}_mvar") if self.side else ("p_mw", "q_mvar")
 
 
-def zip_factor(current_share: float, impedance_share: float, vm_pu: Any) -> Any:
+def zip_factor(shares: Sequence[float], vm_pu: Any) -> Any:
+    current_share, impedance_share = shares
     if not (current_share or impedance_share):
         return 1.0
     return 1 - current_share - impedance_share + current_share * vm_pu + impedance_share * vm_pu**2

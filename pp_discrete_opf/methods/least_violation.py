@@ -16,4 +16,4 @@ def least_violation(elastic: Search, relaxed: Point) -> Point | None:
         for rounding in ("nearest", "down"):
             elastic.offer(two_step(elastic, relaxed, rounding))
         sequential_milp(elastic, relaxed)
-    return elastic.best and elastic.best.point
+    return None if elastic.best is None else elastic.best.point

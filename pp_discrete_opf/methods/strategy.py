@@ -42,8 +42,8 @@ def _deflate_and_refine(search: Search, relaxed: Point, options: Options) -> Non
     unaware = search.fork()
     with search.stage("deflation"):
         deflated = deflate(search, relaxed, options.shortcuts)
-        if not options.refine:
-            search.solutions.clear()
+        if deflated is not None and not options.refine:
+            search.solutions.clear()  # the plain method reports its own end, even a poorer one
         search.offer(deflated)
     if not options.refine:
         return

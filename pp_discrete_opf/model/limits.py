@@ -100,7 +100,7 @@ def add_elastic_bounds(model: OpfModel, block: Any, problem: Problem) -> None:
     """Turn the bounds on whatever follows from the power flow into limits that can give way."""
     pyomo, base_mva, voltages = model.pyomo, problem.network.base_mva, problem.voltage_limits
     pyomo.elastic_bound = pyo.ConstraintList()
-    bounds = [
+    bounds: list[tuple[Any, ...]] = [
         (block.vm[node], voltages.min_pu[node], voltages.max_pu[node], _VOLTAGE_WEIGHT)
         for node in np.flatnonzero(np.isnan(voltages.fixed_pu))
     ]

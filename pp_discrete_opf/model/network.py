@@ -81,10 +81,12 @@ def add_balances(
             shares = network.zip_shares[node, 2 * part : 2 * part + 2].tolist()
             terms += [
                 (-shunt if part else shunt) * vm**2,
-                zip_factor(shares[0], shares[1], vm) * net_demand,
+                zip_factor(shares, vm) * net_demand,
             ]
             body = pyo.quicksum(terms)
             balance[node] = body == 0
-            voltage = vm if part else block.va[node]
-            settles, kind = (sources[0], "source") if sources else (voltage, "network")
-            model.equations.append(Equation(balance[node], body, settles, kind))
+            if sources:
+                equation = Equation(balance[node], body, sources[0], "source")
+            else:
+                equation = Equation(balance[node], body, vm if part else block.va[node], "network")
+            model.equations.append(equation)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -73,14 +72,17 @@ def _losses(model: OpfModel, problem: Problem, flows: list[list[Any]]) -> list[E
 
 
 def _idle_gaps(model: OpfModel, block: Any, problem: Problem) -> Iterator[Expression]:
-    """Free voltages and reactive powers that nothing else settles should stay where they are."""
-    pyomo, nodes = model.pyomo, problem.unit_nodes.tolist()
-    sources = Counter(
-        node for node, unit in zip(nodes, problem.units, strict=True) if unit.vm_pu is not None
-    )
-    for at, (node, unit) in enumerate(zip(nodes, problem.units, strict=True)):
-        is_source = unit.vm_pu is not None
-        if is_source and unit.controllable:
+    """Where nothing else decides, setpoints stay as they are and sources share a node evenly."""
+    pyomo = model.pyomo
+    first_of: dict[tuple[int, str], Expression] = {}
+    for at, (node, unit) in enumerate(zip(problem.unit_nodes.tolist(), problem.units, strict=True)):
+        if unit.vm_pu is None:
+            if unit.controllable and unit.q_per_p is None:
+                yield pyomo.q[at] - pyomo.present_q[at]
+            continue
+        if unit.controllable:
             yield block.vm[node] - pyomo.present_vm[at]
-        if sources[node] > 1 if is_source else unit.controllable and unit.q_per_p is None:
-            yield pyomo.q[at] - pyomo.present_q[at]
+        for power in "pq" if unit.is_slack else "q":
+            fed = (1.0 if unit.feeds_in else -1.0) * pyomo.component(power)[at]
+            if first_of.setdefault((node, power), fed) is not fed:
+                yield fed - first_of[node, power]

@@ -47,7 +47,7 @@ def _reached(relaxation: Relaxation, point: Point) -> Iterator[tuple[Limit, floa
     flows, base_mva = problem.flow_limits, problem.network.base_mva
     reached = (space.excess(x) > -_REACHED * space.tolerance) & (space.flow_of_limit >= 0)
     first_row = len(reached) - len(compiled.inequalities)
-    for at in np.flatnonzero(reached):
+    for at in np.flatnonzero(reached).tolist():
         entry = space.flow_of_limit[at]
         percent = float(flows.limit_percent[entry])
         limit = (flows.table[entry], int(flows.element[entry]), "max_loading_percent", percent)
@@ -66,7 +66,7 @@ def _reached(relaxation: Relaxation, point: Point) -> Iterator[tuple[Limit, floa
         for node in np.flatnonzero(near & np.isnan(band.fixed_pu)):
             yield (*owners[node], column, float(bounds[node])), pressure[compiled.vm[node]]
     for at, unit in enumerate(problem.units):
-        for quantity, variable, bounds, follows in (
+        for quantity, variable, ends, follows in (
             ("p_mw", compiled.p[at], unit.p_limits_mw, unit.is_slack),
             (
                 "q_mvar",
@@ -75,6 +75,6 @@ def _reached(relaxation: Relaxation, point: Point) -> Iterator[tuple[Limit, floa
                 unit.vm_pu is not None and not unit.side,
             ),
         ):
-            for end, bound in zip(("min", "max"), bounds, strict=True):
+            for end, bound in zip(("min", "max"), ends, strict=True):
                 if follows and abs(x[variable] * base_mva - bound) < _REACHED * POWER_TOLERANCE_MVA:
                     yield (*unit.key, f"{end}_{quantity}", bound), pressure[variable] / base_mva

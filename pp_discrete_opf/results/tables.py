@@ -38,12 +38,7 @@ def invalidate(net: pandapowerNet) -> None:
 
 
 def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> None:
-    tables = {
-        name: table
-        for name, table in outcome.after.tables.items()
-        if len(table) or name not in net or len(net[name])
-    }
-    net.update({name: table for name, table in tables.items() if name.removeprefix("res_") in net})
+    net.update(outcome.after.tables)
     net["res_bus"] = bus_results(net, outcome)
     for schema in SCHEMAS:
         net.pop(schema.result_table, None)
@@ -60,7 +55,7 @@ def bus_results(net: pandapowerNet, outcome: Outcome) -> pd.DataFrame:
     prices = np.full((2, network.node_count + 1), np.nan)
     if outcome.search is not None and outcome.point is not None:
         prices[:, :-1] = bus_prices(outcome.search.relaxation, outcome.point)
-    elif outcome.status != "best_effort":
+    elif outcome.search is None:
         prices[:, :-1] = 0.0
     lam_p, lam_q = prices[:, [network.node_of_bus.get(bus, -1) for bus in net.bus.index.tolist()]]
     return outcome.after.tables["res_bus"].assign(lam_p=lam_p, lam_q=lam_q)
@@ -141,7 +136,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
             now = read(*key, row.column)
             # Files round numbers in their last digits.
             known = np.isclose(now, [row.before, row.value], rtol=1e-9, atol=1e-12, equal_nan=True)
-            fits = known.any() and bus == row.bus and read_label(name) == read_label(row.name)
+            fits = bool(known.any()) and bus == row.bus and read_label(name) == read_label(row.name)
         if not fits:
             raise InputError(
                 f"net.{row.table}, row {row.element}, column {row.column!r}: the element or its "

@@ -161,7 +161,7 @@ def unit_readings(net: pandapowerNet, units: Sequence[Unit]) -> Iterator[Reading
         ):
             for end, bound in zip(("min", "max"), ends, strict=True):
                 if abs(bound) < np.inf:
-                    yield Reading(*unit.key, f"{end}_{quantity}", value, bound)
+                    yield Reading(unit.table, unit.element, f"{end}_{quantity}", value, bound)
 
 
 def violation_table(net: pandapowerNet, readings: Iterable[Reading]) -> pd.DataFrame:

@@ -29,7 +29,7 @@ class CompiledModel:
         self.variables = list(pyomo.component_data_objects(pyo.Var))
         self._parameters = list(pyomo.component_data_objects(pyo.Param))
         self._index_of = {id(variable): at for at, variable in enumerate(self.variables)}
-        constraints = [*model.equations, *model.inequalities, *extra]
+        constraints: list[Any] = [*model.equations, *model.inequalities, *extra]
         bodies = [pyomo.objective.expr, pyomo.merit, pyomo.cost, *(row.body for row in constraints)]
         self._whole = decompose(bodies, self.variables, self._parameters)
         self.constraints = dict(enumerate(constraints, _FIRST_CONSTRAINT))

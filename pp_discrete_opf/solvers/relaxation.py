@@ -13,7 +13,7 @@ import numpy as np
 from pp_discrete_opf.arrays import Bools, Floats
 from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.solvers.compiled import CompiledModel
+from pp_discrete_opf.solvers.compiled import OBJECTIVE, CompiledModel
 from pp_discrete_opf.solvers.nlp import Answer, Iterate, nlp_solver
 from pp_discrete_opf.solvers.reduced import Linearisation, ReducedSpace
 
@@ -137,6 +137,11 @@ class Relaxation:
 
     def _watch(self, x: Floats) -> None:
         self._is_watched |= self._overloads(x, _WATCHED_LOADING)
+
+    def is_unbounded(self, point: Point) -> bool:
+        """Whether only the faint pull towards present values kept the objective from falling."""
+        objective = self.compiled.rows(np.array([OBJECTIVE])).values(point.x, self.compiled.data)[0]
+        return bool(objective - point.merit > max(1.0, 0.1 * abs(point.merit)))
 
     def keeps_limits(self, x: Floats) -> bool:
         return bool(

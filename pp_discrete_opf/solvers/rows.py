@@ -45,8 +45,8 @@ class Rows:
         arguments = [np.ascontiguousarray(x), data]
         buffer, run = function.buffer()
         for at, argument in enumerate(arguments):
-            buffer.set_arg(at, memoryview(argument))
-        buffer.set_res(0, memoryview(entries))
+            buffer.set_arg(at, argument.data)
+        buffer.set_res(0, entries.data)
         run()
         return csc_matrix((entries, indices, starts), (self.count, self.variable_count))
 
@@ -87,7 +87,8 @@ class Rows:
     def symbolic_hessian(self, x: Any, data: Any, row_weights: Any) -> Any:
         """The upper triangle of the weighted sum of the rows' Hessians."""
         term_weights = ca.densify(ca.mtimes(_to_casadi(self._on_terms.T), row_weights))
-        entries, sources, first_term = [], [], 0
+        sources: list[Any] = []
+        entries, first_term = [], 0
         for group in self._groups:
             count = len(group.terms)
             pairs = _derivatives(group.shape, len(group.variables), len(group.data))["pairs"]

@@ -92,4 +92,4 @@ class Scorer:
         # A branch counts once, with the end that is loaded more.
         lead = excess[limit, point] - excess[other, point]
         counts = (lead > 0) | ((lead == 0) & (limit <= other))
-        return np.bincount(point[counts], penalties[counts], excess.shape[1])
+        return np.bincount(point[counts], penalties[counts], excess.shape[1]).astype(float)

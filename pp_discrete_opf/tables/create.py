@@ -263,7 +263,7 @@ def _append(
         _check_element(net, row)
 
     # An element keeps its id, which a row that is out of service may share.
-    ids: dict[str, dict[int, str | None]] = {table: {} for table in schema.element_tables}
+    ids: dict[str, dict[int, str]] = {table: {} for table in schema.element_tables}
     claimed = {record.get(ID_COLUMN) for record in existing.values()}
     for row in rows:
         text = net[row.element_table].get(ID_COLUMN, {}).get(row.element)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import secrets
 from collections import defaultdict
+from collections.abc import Mapping
 
 from pandapower import pandapowerNet
 
@@ -32,7 +33,7 @@ def new_id(element: int) -> str:
     return f"id{secrets.token_hex(5)}_{element}"
 
 
-def link(net: pandapowerNet, table: str, ids: dict[int, str | None]) -> None:
+def link(net: pandapowerNet, table: str, ids: Mapping[int, str]) -> None:
     """Write ids on the elements of a table."""
     old = net[table][ID_COLUMN].to_dict() if ID_COLUMN in net[table] else {}
     merged = [ids.get(element, old.get(element)) for element in net[table].index]

@@ -57,7 +57,7 @@ class Folder:
             for entry in (self.path.iterdir() if self.path.exists() else ())
         ):
             raise InputError(
-                f"output_dir '{self.path}' is in use for something else. Choose a new or empty folder."
+                f"output_dir '{self.path}' is used for something else. Choose an empty folder."
             )
         self.path.mkdir(parents=True, exist_ok=True)
         self._write(_MANIFEST, json.dumps(asdict(manifest), indent=1).encode())
@@ -71,7 +71,7 @@ class Folder:
                 return Manifest(**stored)
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(
-                f"'{path}' cannot be read ({error}). Give a folder that run_timeseries_discrete wrote."
+                f"'{path}' cannot be read ({error}). Give the output_dir of an earlier run."
             ) from error
         raise InputError(
             f"'{path}' has format version {stored['format_version']}, and this release reads up "

@@ -107,7 +107,8 @@ def _elements(net: pandapowerNet, key: tuple[str, str], frame: pd.DataFrame) -> 
         )
     if elements.has_duplicates:
         raise InputError(
-            f"profiles[{key!r}]: {table} {elements[elements.duplicated()][0]} has two columns. Keep one."
+            f"profiles[{key!r}]: {table} {elements[elements.duplicated()][0]} "
+            "has two columns. Keep one."
         )
     return elements.astype("int64")
 

@@ -20,7 +20,7 @@ SUMMARY_BLANKS = {
     "worst_violation_at": "",
     "reason": "",
 }
-_COUNTED = ("solved", "time_limit")
+COUNTED_STATUSES = ("solved", "time_limit")
 _UNITS_SHOWN = 10
 
 
@@ -73,7 +73,8 @@ class TimeSeriesResult:
         )
         return [
             f"{len(self.summary)} steps of {self.step_minutes:g} min: {counts}",
-            f"Curtailed: {self.curtailed_mwh:.6g} MWh, leaving out {self.n_left_out} steps without a solution",
+            f"Curtailed: {self.curtailed_mwh:.6g} MWh. "
+            f"Steps without a solution, left out: {self.n_left_out}",
         ]
 
     def _most_curtailed(self) -> pd.DataFrame:
@@ -110,7 +111,7 @@ def assemble(
     curtailed_mw = curtailed_mw.set_axis(
         pd.MultiIndex.from_tuples(units, names=["table", "element"]), axis=1
     )
-    counted = summary.status.isin(_COUNTED).to_numpy()
+    counted = summary.status.isin(COUNTED_STATUSES).to_numpy()
     energy = pd.DataFrame(
         {
             "name": [names.get(column_name(*unit)) for unit in units],
