@@ -28,7 +28,6 @@ class Optimiser:
     """Works on a private copy of a net, and keeps the compiled model for the next time step."""
 
     def __init__(self, net: pandapowerNet, options: Options) -> None:
-        checks.check_size(net)
         checks.check_net(net)
         if options.solver is not None:
             find_solver(options.solver)

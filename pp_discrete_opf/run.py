@@ -110,10 +110,9 @@ def runopp_discrete(
     arguments = {
         name: value for name, value in locals().items() if name not in ("net", "loop_arguments")
     }
-    options = Options.from_arguments(arguments | loop_arguments)
-    checks.check_size(net)
+    checks.require_net(net)
     try:
-        return _run(net, options)
+        return _run(net, Options.from_arguments(arguments | loop_arguments))
     except BaseException:
         invalidate(net)
         raise

@@ -1,6 +1,7 @@
 """Each element and option: the limit that binds in the model binds in `runpp` too."""
 
 import copy
+import inspect
 
 import numpy as np
 import pandapower as pp
@@ -10,6 +11,7 @@ from helpers import (
     assert_tight,
     bus,
     cable,
+    congested_net,
     empty_net,
     line_net,
     raises_input_error,
@@ -204,6 +206,9 @@ def test_power_flow_options_hold_for_model_and_check(option, stored):
     assert (net.res_bus - default.res_bus)[["vm_pu", "va_degree"]].abs().max(axis=None) > 1e-5
 
 
+@pytest.mark.skipif(
+    "enforce_p_lims" not in inspect.signature(pp.runpp).parameters, reason="needs a newer runpp"
+)
 def test_limits_that_runpp_enforces_on_fixed_sgens_hold_in_the_model():
     net = two_level_net()
     pp.create_sgen(net, 3, 5.0, 3.0, max_p_mw=2.0, max_q_mvar=0.5)
@@ -211,6 +216,17 @@ def test_limits_that_runpp_enforces_on_fixed_sgens_hold_in_the_model():
     solve(net)
     assert_tight(net)
     assert net.res_sgen.loc[1].tolist() == [2.0, 0.5]
+
+
+def test_enforce_q_lims_warns_and_a_failure_names_the_gen():
+    net = congested_net()
+    pp.create_gen(net, 2, 1.0, 0.97, controllable=False, min_q_mvar=-0.1, max_q_mvar=0.1)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    with (
+        pytest.warns(ppd.DiscreteOPFWarning, match="net.gen, rows 0"),
+        pytest.raises(ppd.InfeasibleError, match="gen 0.*min_q_mvar"),
+    ):
+        ppd.runopp_discrete(net)
 
 
 def test_a_net_of_one_bus_is_an_economic_dispatch():
@@ -232,6 +248,7 @@ def test_a_net_of_one_bus_is_an_economic_dispatch():
         (set_columns("load", p_mw="two"), ["net.load, row 0, column 'p_mw'"]),
         (set_columns("load", bus=77), ["net.load, row 0, column 'bus'"]),
         (set_columns("line", length_km=[1.0, 0.0]), ["net.line, row 1, column 'length_km'"]),
+        (set_columns("line", df=np.nan), ["net.line, row 0, column 'df'"]),
         (set_columns("line", max_i_ka=0.0), ["net.line, row 0, column 'max_i_ka'"]),
         (set_columns("line", max_loading_percent=-5.0), ["net.line, row 0"]),
         (set_columns("trafo", vkr_percent=50.0), ["net.trafo, row 0, column 'vkr_percent'"]),

@@ -123,6 +123,13 @@ def test_a_bad_piecewise_cost_is_refused(points, words):
         ppd.runopp_discrete(net)
 
 
+def test_a_concave_cost_gets_a_warning():
+    net = congested_net()
+    pp.create_poly_cost(net, 1, "sgen", 4.0, cp2_eur_per_mw2=-1.0)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="concave"):
+        ppd.runopp_discrete(net)
+
+
 def test_a_cost_for_a_missing_unit_is_refused():
     net = congested_net()
     pp.create_poly_cost(net, 9, "sgen", 1.0)

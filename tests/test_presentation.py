@@ -84,6 +84,16 @@ def test_check_limits_lists_each_kind_of_violation():
     assert found.loc[("gen", 0, "max_p_mw"), ["name", "unit"]].tolist() == ["plant", "MW"]
 
 
+def test_check_limits_agrees_with_the_run():
+    net = congested_net()
+    net.sgen[["min_p_mw", "max_p_mw"]] = [[0.0, 7.0], [7.5, 8.0]]
+    runpp(net)
+    listed = ppd.check_limits(net)
+    assert listed.equals(solve(net).violations_before)
+    assert "max_p_mw" in set(listed.limit)
+    assert ppd.check_limits(net).empty
+
+
 def test_check_limits_needs_results_that_fit():
     net = congested_net()
     for _ in range(2):

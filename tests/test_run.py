@@ -252,7 +252,9 @@ for options in ({"method": "branch_and_bound"}, {"solver_options": endless}):
     except KeyboardInterrupt:
         print("interrupted")
 """
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=120)
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
+    )
     assert done.stdout.split() == ["interrupted"] * 2, done.stderr
 
 
@@ -283,13 +285,31 @@ def test_runopps_arguments_are_accepted(init):
         ({"time_limit": -1}, ["time_limit"]),
         ({"weight_voltage": float("nan")}, ["weight_voltage"]),
         ({"solver": "no_such_solver"}, ["no_such_solver", "not available"]),
+        ({"solver": "highs"}, ["nonlinear solver"]),
         ({"solver": 3}, ["no solver"]),
         ({"solver_options": {"max_itr": 3}}, ["max_itr"]),
     ],
 )
 def test_a_bad_option_is_named(options, words):
+    net = congested_net()
+    net.OPF_converged = True
     with raises_input_error(*words):
-        ppd.runopp_discrete(congested_net(), **options)
+        ppd.runopp_discrete(net, **options)
+    assert not net.OPF_converged
+
+
+@pytest.mark.parametrize("function", [ppd.runopp_discrete, ppd.apply_setpoints, ppd.check_limits])
+def test_something_else_in_place_of_the_net(function):
+    with raises_input_error("Pass the pandapower net"):
+        function("net.json")
+
+
+def test_apply_setpoints_notices_another_scaling():
+    net = congested_net()
+    solve(net)
+    net.sgen.scaling = 2.0
+    with raises_input_error("changed since"):
+        ppd.apply_setpoints(net)
 
 
 def test_apply_setpoints_needs_a_result_that_still_fits():

@@ -62,6 +62,13 @@ def test_create_fills_the_table():
     }
 
 
+@pytest.mark.parametrize("labelled", [dict, pd.Series])
+def test_a_dict_or_series_is_read_by_element(labelled):
+    net = plain_net()
+    ppd.create_discrete_sgens(net, [1, 0], steps_mw=labelled({0: [1], 1: [4]}), name=net.sgen.name)
+    assert net.discrete_sgen[["name", "steps_mw"]].to_numpy().tolist() == [["b", [4]], ["a", [1]]]
+
+
 def test_one_list_of_steps_holds_for_all_even_if_the_lengths_match():
     net = plain_net()
     ppd.create_discrete_sgens(net, net.sgen.index, steps_percent=np.array([0, 50, 100]))
@@ -85,6 +92,10 @@ def test_one_list_of_steps_holds_for_all_even_if_the_lengths_match():
         ([1], {"steps_mw": [1], "steps_percent": [50]}, ["only one"]),
         ([1], {"steps_mw": range(10**12)}, ["at most 1000"]),
         ([2], {}, ["sn_mva", "steps_mw"]),
+        ([1], {"steps_mw": {0: [1]}}, ["under each element's index", "for 1"]),
+        ([1], {"steps_mw": pd.Series([0, 2])}, ["a list of steps"]),
+        ([1], {"steps_mw": "0;1 000"}, ["thousands"]),
+        ([1], {"steps_mw": "[0, 1,5, 3]"}, ["comma"]),
         ([1], {"index": [0]}, ["free index"]),
         ([1], {"name": ["a", "b"]}, ["2 values for 1"]),
     ],

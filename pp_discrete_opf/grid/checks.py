@@ -48,7 +48,7 @@ _POSITIVE_IN_SERVICE = {
     "gen": ("vm_pu",),
     "ext_grid": ("vm_pu",),
     "dcline": ("vm_from_pu", "vm_to_pu"),
-    "line": ("length_km", "parallel"),
+    "line": ("length_km", "parallel", "df"),
     "trafo": ("sn_mva", "vn_hv_kv", "vn_lv_kv", "parallel", "df"),
     "trafo3w": tuple(name.format(side) for name in ("sn_{}_mva", "vn_{}_kv") for side in _WINDINGS),
     "impedance": ("sn_mva",),
@@ -62,9 +62,14 @@ _BUS_COLUMNS = {
 _SWITCHED_TABLES = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
-def check_size(net: pandapowerNet) -> None:
+def require_net(net: object) -> None:
     if not isinstance(net, pandapowerNet):
-        raise InputError(f"Expected a pandapower net, but got a {type(net).__name__}.")
+        raise InputError(
+            f"Got a {type(net).__name__} in place of the net. Pass the pandapower net."
+        )
+
+
+def _check_size(net: pandapowerNet) -> None:
     rows = sum(len(net[name]) for name in net if name.startswith("discrete_"))
     for count, most, what in (
         (len(net.bus), MAX_BUSES, "buses"),
@@ -78,6 +83,8 @@ def check_size(net: pandapowerNet) -> None:
 
 
 def check_net(net: pandapowerNet) -> None:
+    require_net(net)
+    _check_size(net)
     for table in _NOT_MODELLED:
         if len(net.get(table, ())):
             active = net[table].index[flags(net, table, "in_service", True)]

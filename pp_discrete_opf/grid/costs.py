@@ -124,8 +124,13 @@ def _polynomial_costs(net: pandapowerNet, unit_of: Mapping[tuple[str, int], int]
     keys = _elements(net, "poly_cost")
     for power, columns in _POLYNOMIAL_COLUMNS.items():
         table = np.column_stack([_prices(net, column, 0.0) for column in columns])
-        for key, polynomial in zip(keys, table.tolist(), strict=True):
+        for row, key, polynomial in zip(net.poly_cost.index, keys, table.tolist(), strict=True):
             if key in unit_of and any(polynomial):
+                if polynomial[2] < 0:
+                    warn(
+                        f"{cell('poly_cost', row, columns[2])}: a negative value makes the cost "
+                        "concave, so the result may be far from the best. Check its sign."
+                    )
                 yield Cost(unit_of[key], power, tuple(polynomial))
 
 

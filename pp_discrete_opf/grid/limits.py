@@ -89,7 +89,7 @@ def read_flow_limits(
             branch = network.branches_of[table][winding]
             rated_mva, rated_kv = rating(net, table, side)
             limited = (branch >= 0) & np.isfinite(percent * rated_mva)
-            problem = "leaves no capacity. Give a rating and a 'df' above 0, or NaN for no limit."
+            problem = "leaves no capacity. Give a rating above 0, or NaN for no limit."
             refuse_where(net, table, "max_i_ka", limited & (rated_mva <= 0), problem)
             node = (network.to_node if at_to_end else network.from_node)[branch[limited]]
             limit_pu = (percent / 100 * rated_mva)[limited] / network.base_mva
@@ -173,4 +173,20 @@ def warn_if_unlimited(voltages: VoltageLimits, flows: FlowLimits, units: Sequenc
         warn(
             "The net has no limits, so nothing can be congested. Set 'min_vm_pu' and 'max_vm_pu' "
             "in net.bus, and 'max_loading_percent' in net.line and net.trafo."
+        )
+
+
+def warn_of_gens_that_would_give_way(units: Sequence[Unit]) -> None:
+    gens = [
+        unit.element
+        for unit in units
+        if unit.table == "gen"
+        and not (unit.controllable or unit.is_slack)
+        and (unit.curve or np.isfinite(unit.q_limits_mvar).any())
+    ]
+    if gens:
+        warn(
+            f"net.gen, rows {listing(gens)}: with enforce_q_lims, runpp lets their voltage go at a "
+            "Q limit, but the optimisation holds both, and so may curtail more or find nothing. "
+            "To free the voltage, make them controllable, with min_p_mw and max_p_mw equal."
         )

@@ -14,6 +14,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 from pandapower.auxiliary import LoadflowNotConverged
 from pandapower.pypower.idx_bus import BUS_TYPE, NONE, VA, VM
+from pandapower.results import reset_results
 
 from pp_discrete_opf.arrays import Complexes, Ints
 from pp_discrete_opf.errors import InputError
@@ -38,7 +39,7 @@ def private_copy(net: pandapowerNet) -> pandapowerNet:
             private[name] = value.iloc[:0].copy()
         elif isinstance(value, pd.DataFrame) and not name.startswith("_"):
             private[name] = value.copy()
-    pp.reset_results(private)
+    reset_results(private)
     private["_ppc"] = None
     return private
 

@@ -116,6 +116,8 @@ def read_problem(
         trafo_loading = flow.arguments.get("trafo_loading", "current")
         flow_limits = limits.read_flow_limits(net, network, options.flow_limit, trafo_loading)
         limits.warn_if_unlimited(voltage_limits, flow_limits, units)
+        if flow.arguments.get("enforce_q_lims"):
+            limits.warn_of_gens_that_would_give_way(units)
     return Problem(
         network=network,
         units=tuple(units),

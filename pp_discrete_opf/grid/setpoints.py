@@ -11,6 +11,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.grid.columns import Cells, write_numbers
+from pp_discrete_opf.grid.power_flow import PowerFlow
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.tables.positions import characteristic
@@ -105,14 +106,20 @@ def write_cells(net: pandapowerNet, setpoints: Iterable[Setpoint]) -> None:
 
 
 @contextlib.contextmanager
-def applied(net: pandapowerNet, problem: Problem, setpoints: list[Setpoint]) -> Iterator[None]:
+def applied(flow: PowerFlow, problem: Problem, setpoints: list[Setpoint]) -> Iterator[None]:
     """Hold the setpoints in a private net for the length of a block."""
+    net = flow.net
     changed = [each for each in setpoints if each.value != each.before]
-    originals = {table: net[table] for table in {"shunt", *(each.table for each in changed)}}
+    originals = {table: net[table] for table in {"shunt", "gen", *(each.table for each in changed)}}
     net.update({table: frame.copy() for table, frame in originals.items()})
     try:
         write_cells(net, changed)
         _avoid_division_by_step_zero(net, problem)
+        if flow.arguments.get("enforce_q_lims"):
+            # A gen past its Q limit must show as a violation, not give way unlike the model.
+            net["gen"] = net.gen.assign(
+                min_q_mvar=np.nan, max_q_mvar=np.nan, reactive_capability_curve=False
+            )
         yield
     finally:
         net.update(originals)

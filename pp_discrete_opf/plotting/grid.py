@@ -189,8 +189,5 @@ def _curtailed_mw(net: pandapowerNet) -> pd.Series:
         return pd.Series(dtype=float)
     setpoints = net[SETPOINT_TABLE]
     powers = setpoints[(setpoints.column == "p_mw") & setpoints.table.isin(["sgen", "gen", "load"])]
-    scaling = [
-        net[table].scaling.at[at] for table, at in zip(powers.table, powers.element, strict=True)
-    ]
-    lost_mw = (powers.before - powers.value) * scaling
+    lost_mw = (powers.before - powers.value) * powers.scaling
     return lost_mw[lost_mw > 1e-6].groupby(powers.bus).sum().sort_values(ascending=False)

@@ -38,7 +38,7 @@ def replay(flow: PowerFlow, problem: Problem, state: State, flow_limit: FlowLimi
     only_powers = all(
         each.table in ("sgen", "load", "storage") or each.value == each.before for each in setpoints
     )
-    with applied(flow.net, problem, setpoints):
+    with applied(flow, problem, setpoints):
         # A single run first tries runpp's own start, as the user will.
         starts = [state.voltage_pu, None] if flow.keeps_conversion else [None, state.voltage_pu]
         for start in starts:

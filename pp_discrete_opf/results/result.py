@@ -106,7 +106,7 @@ def make_result(
         timings=outcome.timings,
         stages=stages,
         history=_history(outcome),
-        changes=setpoints[changed].drop(columns="bus").reset_index(drop=True),
+        changes=setpoints[changed].drop(columns=["bus", "scaling"]).reset_index(drop=True),
         violations_before=before and violation_table(net, before.violations),
         violations=violation_table(net, outcome.after.violations),
         binding_limits=_binding_limits(net, outcome),

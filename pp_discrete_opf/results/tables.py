@@ -12,6 +12,7 @@ from pandapower import pandapowerNet
 from pandapower.results import init_results
 
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.columns import Cells, element_name
 from pp_discrete_opf.grid.setpoints import Setpoint, write_cells
 from pp_discrete_opf.grid.units import Unit
@@ -100,15 +101,22 @@ def _position_results(outcome: Outcome) -> Iterator[tuple[Row, tuple[float, ...]
 def setpoint_table(net: pandapowerNet, setpoints: Sequence[Setpoint]) -> pd.DataFrame:
     read = Cells(net)
     rows = [(*each[:2], *_identity(net, read, *each[:2]), *each[2:]) for each in setpoints]
-    columns = ["table", "element", "name", "bus", "column", "before", "value"]
-    numeric = {"element": "int64", "bus": "int64", "before": "float64", "value": "float64"}
+    columns = ["table", "element", "name", "bus", "scaling", "column", "before", "value"]
+    numeric = {"element": "int64", "bus": "int64"} | dict.fromkeys(
+        ("scaling", "before", "value"), "float64"
+    )
     return pd.DataFrame(rows, columns=columns).astype(numeric)
 
 
-def _identity(net: pandapowerNet, read: Cells, table: str, element: int) -> tuple[Any, int]:
-    return element_name(net, table, element), int(
-        read(table, element, _FIRST_BUS.get(table, "bus"))
-    )
+def _identity(net: pandapowerNet, read: Cells, table: str, element: int) -> tuple[Any, int, float]:
+    """What must still be the same for a setpoint to mean what it meant."""
+    bus = int(read(table, element, _FIRST_BUS.get(table, "bus")))
+    return element_name(net, table, element), bus, read(table, element, "scaling", 1.0)
+
+
+def _is_one_of(value: float, *known: float) -> bool:
+    # Files round numbers in their last digits.
+    return bool(np.isclose(value, known, rtol=1e-9, atol=1e-12, equal_nan=True).any())
 
 
 def apply_setpoints(net: pandapowerNet) -> None:
@@ -125,6 +133,7 @@ def apply_setpoints(net: pandapowerNet) -> None:
     Raises:
         InputError: There is no result, or the elements have changed since. Nothing is written.
     """
+    require_net(net)
     if SETPOINT_TABLE not in net:
         raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
     read, setpoints = Cells(net), []
@@ -132,11 +141,13 @@ def apply_setpoints(net: pandapowerNet) -> None:
         key = (row.table, int(row.element))
         fits = key[1] in net[row.table].index
         if fits:
-            name, bus = _identity(net, read, *key)
+            name, bus, scaling = _identity(net, read, *key)
             now = read(*key, row.column)
-            # Files round numbers in their last digits.
-            known = np.isclose(now, [row.before, row.value], rtol=1e-9, atol=1e-12, equal_nan=True)
-            fits = bool(known.any()) and bus == row.bus and read_label(name) == read_label(row.name)
+            # A scaling of 0 is itself replaced by 1.
+            fits = _is_one_of(now, row.before, row.value) and _is_one_of(
+                scaling, row.scaling, row.scaling or 1.0
+            )
+            fits &= bus == row.bus and read_label(name) == read_label(row.name)
         if not fits:
             raise InputError(
                 f"net.{row.table}, row {row.element}, column {row.column!r}: the element or its "

@@ -12,9 +12,12 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid import limits
+from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.columns import Cells, describe, element_name, flags, numbers
+from pp_discrete_opf.grid.costs import objective_name
 from pp_discrete_opf.grid.units import UNIT_TABLES, Unit, read_units
 from pp_discrete_opf.options import FLOW_LIMITS, FlowLimit, check_choice
+from pp_discrete_opf.tables.rows import read_rows
 
 _UNITS = {"pu": "pu", "percent": "%", "mw": "MW", "mvar": "Mvar"}
 
@@ -64,11 +67,18 @@ def check_limits(net: pandapowerNet, flow_limit: FlowLimit = "current") -> pd.Da
     check_choice("flow_limit", flow_limit, FLOW_LIMITS)
     require_results(net)
     supplied = set(net.bus.index[net.res_bus.vm_pu.notna().to_numpy()])
-    units = read_units(net, supplied, runpp_arguments=net.get("user_pf_options"))
+    units = read_units(
+        net,
+        supplied,
+        read_rows(net),
+        cap_at_available=objective_name(net, None) == "curtailment",
+        runpp_arguments=net.get("user_pf_options"),
+    )
     return violation_table(net, violated(net, units, flow_limit))
 
 
 def require_results(net: pandapowerNet) -> None:
+    require_net(net)
     for table in ("bus", *limits.SIDES, *UNIT_TABLES, "dcline"):
         if len(net[table]) and not net[table].index.equals(net[f"res_{table}"].index):
             raise InputError(f"net.res_{table} does not fit net.{table}. Run pp.runpp(net) first.")

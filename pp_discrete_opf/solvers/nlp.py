@@ -13,7 +13,7 @@ from typing import Any, Literal, Protocol
 import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError
+from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 
 from pp_discrete_opf.arrays import Floats, Ints
@@ -188,6 +188,11 @@ class PyomoSolver:
             )
         except ApplicationError as error:
             return "failed", str(error)
+        except (PyomoException, NotImplementedError, TypeError, ValueError) as error:
+            raise InputError(
+                f"solver={self._options.solver!r} cannot take this model ({error}). "
+                "Choose a nonlinear solver such as 'ipopt', or leave solver out."
+            ) from error
         condition = results.solver.termination_condition
         message = f"{condition} ({results.solver.message})"
         if not pyo.check_optimal_termination(results):

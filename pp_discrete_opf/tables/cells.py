@@ -116,6 +116,10 @@ def _split(text: str, where: str, unit: str) -> list[str]:
             f"{where}: in {text!r} a comma could separate steps or be part of a number. "
             "Use a decimal point and semicolons, as in 0;0.3;0.6 or 0;30;60."
         )
+    if re.search(r"\d\s+\d", body) and re.search(r"[,;/|]|\s0\d", body):
+        raise InputError(
+            f"{where}: in {text!r} a space could separate steps or thousands. {_STEPS_EXAMPLE}"
+        )
     return [item for item in re.split(r"[\s,;/|]+", body) if item]
 
 
@@ -125,6 +129,5 @@ def _comma_is_ambiguous(body: str, bracketed: bool) -> bool:
         return False
     if re.search(r"[;/|]|\d\s+[-\d]|,0\d", body):
         return True
-    if bracketed:
-        return False
-    return bool(re.search(r",\s", body)) or (body.count(",") == 1 and body.count(".") < 2)
+    is_one_number = not bracketed and body.count(",") == 1 and body.count(".") < 2
+    return is_one_number or bool(re.search(r",\s", body))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from pp_discrete_opf.tables.schema import (
 )
 
 Steps = Iterable[float] | str | None
-StepsForEach = Steps | Sequence[Steps]
+StepsForEach = Steps | Sequence[Steps] | Mapping[int, Steps]
 
 
 def create_discrete_sgen(
@@ -225,6 +225,8 @@ def _create_many(
 ) -> Ints:
     records = [{schema.element_column: element} for element in _as_list(elements)]
     for column, value in values.items():
+        if isinstance(value, Mapping | pd.Series):
+            value = _by_element(schema, column, value, records)
         if pd.api.types.is_list_like(value):
             value = list(itertools.islice(value, len(records) + MAX_LEVELS_PER_DEVICE + 1))
         one_each = isinstance(value, list)
@@ -238,6 +240,24 @@ def _create_many(
         for position, record in enumerate(records):
             record[column] = value[position] if one_each else value
     return _append(net, schema, records, None if index is None else _as_list(index))
+
+
+def _by_element(
+    schema: Schema, column: str, values: Any, records: list[dict[str, Any]]
+) -> list[Any]:
+    """A dict or Series is read by its labels, which are the elements' indices."""
+    found = []
+    for element in (record[schema.element_column] for record in records):
+        if element not in values or (
+            column in schema.step_columns and np.isscalar(values[element])
+        ):
+            raise InputError(
+                f"net.{schema.table}, column {column!r}: a dict or Series must hold "
+                f"{'a list of steps' if column in schema.step_columns else 'a value'} under each "
+                f"element's index, and does not for {element}. Add that, or pass a plain list."
+            )
+        found.append(values[element])
+    return found
 
 
 def _as_list(values: Any) -> list[Any]:

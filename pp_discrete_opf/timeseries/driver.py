@@ -47,7 +47,7 @@ def run_timeseries_discrete(
     *,
     n_jobs: int = 1,
     output_dir: str | os.PathLike[str] | None = None,
-    log_variables: Iterable[tuple[str, str]] = (),
+    log_variables: Iterable[tuple[str, str]] | None = None,
     step_minutes: float | None = None,
     **options: Any,
 ) -> TimeSeriesResult:
@@ -76,13 +76,13 @@ def run_timeseries_discrete(
         InputError: The net, a profile or an option cannot be used, or `output_dir` holds
             another run. This is found before any step is solved.
     """
-    checks.check_size(net)
+    checks.require_net(net)
     if not isinstance(n_jobs, numbers.Integral) or n_jobs == 0:
         raise InputError(f"n_jobs={n_jobs!r} is not allowed. Give a count, or -1 for all cores.")
     frames = read_profiles(net, profiles)
     minutes = step_duration_minutes(time_index(frames), step_minutes)
     frames = select_steps(frames, time_steps)
-    job = worker.Job(private_copy(net), Options.from_arguments(options), tuple(log_variables))
+    job = worker.Job(private_copy(net), Options.from_arguments(options), tuple(log_variables or ()))
     said: set[str] = set()
     manifest = _prepare(net, job, frames, minutes, said)
     folder = None if output_dir is None else Folder(output_dir)
