@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-import math
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -12,9 +12,9 @@ import numpy as np
 from pandapower import pandapowerNet
 from pandapower.build_branch import _calc_trafo3w_parameter, _calc_trafo_parameter
 
-from pp_discrete_opf.arrays import Complexes, Floats
+from pp_discrete_opf.arrays import Complexes, Floats, Ints
 from pp_discrete_opf.errors import InputError, listing
-from pp_discrete_opf.grid.columns import Cells, flags, numbers
+from pp_discrete_opf.grid.columns import Cells, flags
 from pp_discrete_opf.grid.network import Network, admittances_mva
 from pp_discrete_opf.grid.power_flow import PowerFlow
 from pp_discrete_opf.tables.positions import (
@@ -49,10 +49,9 @@ def read_regulators(flow: PowerFlow, network: Network, rows: Sequence[Row]) -> l
     net = flow.net
     groups: dict[object, list[Row]] = defaultdict(list)
     for row in rows:
-        if row.schema is TRAFO and _branches(net, network, row):
+        if row.schema is TRAFO and (_branches(net, network, row) >= 0).any():
             groups[row if row.group is None else row.group].append(row)
-    taps = [_tap_changer(net, members) for members in groups.values()]
-    _sample_taps(flow, network, taps)
+    taps = [_tap_changer(flow, network, members) for members in groups.values()]
     shunts = [
         _shunt(net, network, row)
         for row in rows
@@ -63,13 +62,11 @@ def read_regulators(flow: PowerFlow, network: Network, rows: Sequence[Row]) -> l
     return taps + shunts
 
 
-def _value(net: pandapowerNet, row: Row, column: str, default: float = math.nan) -> float:
-    return Cells(net)(row.element_table, row.element, column, default)
-
-
-def _branches(net: pandapowerNet, network: Network, row: Row) -> list[int]:
-    at = net[row.element_table].index.get_loc(row.element)
-    return [int(branch) for branch in network.branches_of[row.element_table][:, at] if branch >= 0]
+def _branches(net: pandapowerNet, network: Network, row: Row) -> Ints:
+    """Per winding, its branch, or -1 if that is off."""
+    return network.branches_of[row.element_table][
+        :, net[row.element_table].index.get_loc(row.element)
+    ]
 
 
 def _knots(
@@ -81,7 +78,8 @@ def _knots(
     return tuple(sorted(knots))
 
 
-def _tap_changer(net: pandapowerNet, rows: Sequence[Row]) -> Regulator:
+def _tap_changer(flow: PowerFlow, network: Network, rows: Sequence[Row]) -> Regulator:
+    net = flow.net
     positions = sorted(set.intersection(*(set(tap_positions(net, row)) for row in rows)))
     if not positions:
         raise InputError(
@@ -91,9 +89,27 @@ def _tap_changer(net: pandapowerNet, rows: Sequence[Row]) -> Regulator:
     for row in rows:
         _check_own_characteristic(net, row, rows)
     # runpp reads a missing position as the neutral one.
-    present = [_value(net, row, "tap_pos", _value(net, row, "tap_neutral", 0.0)) for row in rows]
+    read, keys = Cells(net), [(row.element_table, row.element) for row in rows]
+    present = [
+        read(table, at, "tap_pos", read(table, at, "tap_neutral", 0.0)) for table, at in keys
+    ]
     knots = _knots(net, rows, positions)
-    return Regulator(tuple(rows), "tap_pos", tuple(present), tuple(positions), knots)
+    matrix_rows, admittances = {}, {}
+    for row in rows:
+        sampled = zip(_branches(net, network, row), _matrix_rows(flow, row, knots), strict=True)
+        own = {int(branch): samples for branch, samples in sampled if branch >= 0}
+        matrix_rows |= own
+        admittances |= {at: admittances_mva(net, own[at]) / network.base_mva for at in own}
+        found = np.array([admittances[branch] for branch in own])
+        if not np.isfinite(found).all() or (len(knots) > 1 and (found == found[:, :1]).all()):
+            raise InputError(
+                f"{row.where()}: the tap of {row.element_table} {row.element} has no usable "
+                "effect in runpp. Check its 'tap_step_percent', 'tap_step_degree' and tap "
+                "table; at a star point, use tap_changer_type 'Ratio'."
+            )
+    return Regulator(
+        tuple(rows), "tap_pos", tuple(present), tuple(positions), knots, admittances, matrix_rows
+    )
 
 
 def _check_own_characteristic(net: pandapowerNet, row: Row, group: Sequence[Row]) -> None:
@@ -110,57 +126,41 @@ def _check_own_characteristic(net: pandapowerNet, row: Row, group: Sequence[Row]
         )
 
 
-def _sample_taps(flow: PowerFlow, network: Network, taps: Sequence[Regulator]) -> None:
-    """Fill in the branches at each knot, from pandapower's own conversion."""
-    if not taps:
-        return
-    net = copy.copy(flow.net)
-    ppc = {"bus": net._ppc["bus"], "branch": net._ppc["branch"].copy()}
-    tables = {row.element_table for tap in taps for row in tap.rows}
-    positions = {table: numbers(net, table, "tap_pos") for table in tables}
-    net.update({table: net[table].copy() for table in tables})
-    samples = []
-    for knot in range(max(len(tap.knots) for tap in taps)):
-        for tap in taps:
-            for row in tap.rows:
-                at = net[row.element_table].index.get_loc(row.element)
-                positions[row.element_table][at] = tap.knots[min(knot, len(tap.knots) - 1)]
-        for table in tables:
-            net[table]["tap_pos"] = positions[table]
-            with flow.quiet():
-                (_calc_trafo_parameter if table == "trafo" else _calc_trafo3w_parameter)(net, ppc)
-        samples.append(ppc["branch"][net._ppc["internal"]["branch_is"]])
-    for tap in taps:
-        for row in tap.rows:
-            moves = len(tap.knots) == 1
-            for branch in _branches(net, network, row):
-                matrix_rows = np.array([sample[branch] for sample in samples[: len(tap.knots)]])
-                admittance = admittances_mva(net, matrix_rows) / network.base_mva
-                tap.branch_matrix_rows[branch] = matrix_rows
-                tap.branch_admittance_pu[branch] = admittance
-                moves |= bool((admittance != admittance[0]).any())
-            if not (moves and np.isfinite(admittance).all()):
-                raise InputError(
-                    f"{row.where()}: the tap of {row.element_table} {row.element} has no usable "
-                    "effect in runpp. Check its 'tap_step_percent', 'tap_step_degree' and tap "
-                    "table; at a star point, use tap_changer_type 'Ratio'."
-                )
+def _matrix_rows(flow: PowerFlow, row: Row, positions: Sequence[float]) -> Floats:
+    """pandapower's branch rows by winding and position, from a table of one copy per position."""
+    net, table = copy.copy(flow.net), row.element_table
+    if len(positions) > 1 and characteristic(net, row) is not None:
+        # pandapower reads a shared tap table at one position only.
+        return np.concatenate([_matrix_rows(flow, row, [at]) for at in positions], axis=1)
+    copies = [net[table].index.get_loc(row.element)] * len(positions)
+    net[table] = net[table].iloc[copies].reset_index(drop=True).assign(tap_pos=positions)
+    windings = 1 if table == "trafo" else 3
+    lookups = net["_pd2ppc_lookups"] = dict(net._pd2ppc_lookups)
+    lookups["branch"] = {table: (0, windings * len(positions))}
+    if table == "trafo3w":
+        lookups["aux"] = {table: lookups["aux"][table][copies]}
+    branch = np.zeros((windings * len(positions), net._ppc["branch"].shape[1]))
+    convert = _calc_trafo_parameter if table == "trafo" else _calc_trafo3w_parameter
+    with flow.quiet():
+        convert(net, {"bus": net._ppc["bus"], "branch": branch})
+    return branch.reshape(windings, len(positions), -1)
 
 
 def _shunt(net: pandapowerNet, network: Network, row: Row) -> Regulator:
     steps = shunt_steps(net, row)
     knots = _knots(net, [row], steps)
     node = network.node_of_bus[net.shunt.bus.at[row.element]]
-    present = _value(net, row, "step")
+    value = functools.partial(Cells(net), "shunt", row.element)
+    present = value("step")
     table = characteristic(net, row)
     if table is None:
-        per_step_mva = _value(net, row, "p_mw") + 1j * _value(net, row, "q_mvar")
+        per_step_mva = value("p_mw") + 1j * value("q_mvar")
         added_mva = per_step_mva * (np.array(knots) - present)
     else:
         power_mva = {step: entry["p_mw"] + 1j * entry["q_mvar"] for step, entry in table.items()}
         added_mva = np.array([power_mva[knot] for knot in knots]) - power_mva.get(present, 0.0)
     node_kv = float(network.node_kv[node])
-    added_pu = added_mva.conj() * (node_kv / _value(net, row, "vn_kv", node_kv)) ** 2
+    added_pu = added_mva.conj() * (node_kv / value("vn_kv", node_kv)) ** 2
     return Regulator(
         (row,), "step", (present,), steps, knots, added_shunt_pu={node: added_pu / network.base_mva}
     )

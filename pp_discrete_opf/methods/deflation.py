@@ -58,12 +58,14 @@ def deflate(search: Search, relaxed: Point, shortcuts: bool) -> Solution | None:
             trail.append(step)
             kept = tuple(level for level in remaining[step.device] if level != step.level)
             remaining, action = step.leaving(kept), "removed"
-        stands = shortcuts and _spans(search, step.point, step.device, remaining[step.device])
-        point = (
-            step.point if stands and _is_open(remaining) else _solve(search, remaining, step.point)
+        stands = _is_open(remaining) and _spans(
+            search, step.point, step.device, remaining[step.device]
         )
+        resolved = not (stands and shortcuts)
+        point = _solve(search, remaining, step.point) if resolved else None
+        if point is None and stands:
+            point = step.point  # still feasible, whatever a local solver says
         cost = math.nan if point is None else point.cost
-        resolved = point is not step.point
         search.history.append(
             Elimination(step.device, step.level, step.score, cost, resolved, action, step.by_runpp)
         )

@@ -37,7 +37,6 @@ IPOPT_OPTIONS = {
     "honor_original_bounds": "yes",
     "max_iter": 500,
     "mu_strategy": "adaptive",
-    "mu_oracle": "probing",
     "mumps_mem_percent": 100,
     "mumps_pivot_order": 0,
     "mumps_permuting_scaling": 0,
