@@ -5,9 +5,7 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
-from helpers import (
-    DATA,
-)
+from helpers import DATA
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting

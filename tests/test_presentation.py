@@ -57,6 +57,7 @@ def test_a_result_explains_itself_with_the_users_names(solved):
 def test_a_shadow_price_is_what_more_room_saves(table, column, bound, room):
     net = line_net()
     pp.create_sgen(net, 2, 20.0, controllable=True)
+    net.line.loc[1, "df"] = 1.01  # or both cables are full at once
     net[table][column] = bound
     result = solve(net)
     (limit,) = result.binding_limits.itertuples()
@@ -69,7 +70,7 @@ def test_a_shadow_price_is_what_more_room_saves(table, column, bound, room):
 def test_check_limits_lists_each_kind_of_violation():
     net = line_net()
     net.bus.loc[1, "min_vm_pu"] = 1.03
-    pp.create_gen(net, 2, 14.0, 1.02, max_q_mvar=-5.0, max_p_mw=13.0, name="plant")
+    pp.create_gen(net, 2, 14.0, 1.02, min_q_mvar=-5.0, max_p_mw=13.0, name="plant")
     net.line.loc[1, "max_loading_percent"] = np.nan
     runpp(net)
     found = ppd.check_limits(net).set_index(["table", "element", "limit"])
@@ -77,7 +78,7 @@ def test_check_limits_lists_each_kind_of_violation():
         {
             ("bus", 1, "min_vm_pu"): 1.03 - net.res_bus.vm_pu[1],
             ("line", 0, "max_loading_percent"): net.res_line.loading_percent[0] - 100,
-            ("gen", 0, "max_q_mvar"): net.res_gen.q_mvar[0] + 5,
+            ("gen", 0, "min_q_mvar"): -5 - net.res_gen.q_mvar[0],
             ("gen", 0, "max_p_mw"): 1.0,
         }
     )
@@ -161,12 +162,14 @@ def test_a_net_without_coordinates_is_laid_out():
     assert net.bus.geo.isna().all()
 
 
-def test_a_missing_matplotlib_names_the_extra():
+def test_a_missing_matplotlib_names_the_extra(tmp_path):
+    (tmp_path / "matplotlib.py").write_text("raise ModuleNotFoundError(name='matplotlib')")
     script = (
-        "import sys; sys.modules['matplotlib'] = None; import pp_discrete_opf as ppd;"
+        "import pp_discrete_opf as ppd;"
         "print(ppd.runopp_discrete(ppd.networks.four_bus_feeder()).status);"
         "import pp_discrete_opf.plotting"
     )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.stdout.strip() == "solved"
     assert "'plot' extra" in done.stderr

@@ -80,6 +80,20 @@ def test_the_same_input_gives_the_same_output():
     pd.testing.assert_frame_equal(first.res_bus, second.res_bus, check_exact=True)
 
 
+@pytest.mark.parametrize(("wind", "load_mw"), [(1.0, 0.5), (1.05, 1.0), (1.15, 0.5)])
+def test_rounding_noise_does_not_choose_between_units_on_one_bus(wind, load_mw):
+    net = ppd.networks.four_bus_feeder()
+    ppd.create_discrete_trafo(net, 0, cost_per_step=0.01)
+    net.sgen.p_mw *= wind
+    net.load.p_mw = load_mw
+    random, chosen = np.random.default_rng(0), set()
+    for _ in range(6):
+        net.line.length_km *= 1 + 1e-12 * random.normal(size=2)
+        ppd.runopp_discrete(net)
+        chosen.add(tuple(net.res_discrete_sgen.p_mw))
+    assert len(chosen) == 1
+
+
 def test_33_tap_positions_take_few_solves_and_beat_fixed_taps():
     case = REFERENCE.loc[20]
     net = reference_net(case, taps=True)

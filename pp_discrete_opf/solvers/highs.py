@@ -33,6 +33,8 @@ _HIGHS_OPTIONS = {
 _NODES_TIMES_BINARIES = 400_000
 # Lifts the tie-break between tap positions well above HiGHS's tolerances.
 _MERIT_SCALE = 1e3
+# All binaries together; too little to outweigh a real difference or a tap's step.
+_TIE_BREAK_MERIT = 1e-7
 # Rows are scaled so that the tolerance of each limit is this much.
 _TOLERANCE_IN_MILP = 1e-2
 # In multiples of the tolerance: a limit this near may soon bind.
@@ -191,6 +193,9 @@ class LinearModel:
         logic, logic_upper = self._logic(excluded, width)
         matrix = vstack([csr_matrix(np.vstack(blocks)), logic], format="csr")
         prices = centre.merit_slopes[self._control_of] * self._sizes
+        # Units on one bus are interchangeable, and rounding noise must not choose among them.
+        preference = np.sqrt(np.arange(1, binaries + 1))
+        prices[:binaries] -= _TIE_BREAK_MERIT * preference / preference.sum()
         present = origin[len(self._lowest) :]
         down = np.maximum(compiled.lower[space.continuous] - present, -_REACH_PU)
         up = np.minimum(compiled.upper[space.continuous] - present, _REACH_PU)
