@@ -44,8 +44,8 @@ def main() -> None:
     table = pd.DataFrame(rows)
     best = table[METHODS].min(axis=1)
     lines = [
-        f"{best.count()} of {len(table)} cases solved by any method; {hopeless} more infeasible "
-        "even if continuous"
+        f"solved by any method: {best.count()} of {len(table)}",
+        f"skipped as infeasible even if continuous: {hopeless}",
     ]
     for name in METHODS:
         excess = excess_percent(table[name], best)

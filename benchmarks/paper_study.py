@@ -134,12 +134,11 @@ def main() -> None:
     lines = [f"two-step has no solution on {study.two_step_mw.isna().sum()} of {len(study)} cases"]
     for name in ("plain", "default"):
         ratio = 100 * study[f"{name}_mw"] / study.two_step_mw
+        mean = ratio.groupby(study.n_stepwise).mean()
         lines.append(
             f"{name}: {study[f'{name}_mw'].count()} solved; of two-step's curtailment "
-            f"{ratio.min():.1f} % at best, "
-            f"{ratio.max():.1f} % at worst, on average {ratio[study.n_stepwise == 6].mean():.1f} "
-            "% with 6 farms "
-            f"and {ratio[study.n_stepwise == 22].mean():.1f} % with 22"
+            f"{ratio.min():.1f} % at best, {ratio.max():.1f} % at worst, "
+            f"on average {mean[6]:.1f} % with 6 farms and {mean[22]:.1f} % with 22"
         )
     report(
         "paper_study",

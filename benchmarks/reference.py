@@ -29,10 +29,9 @@ def main() -> None:
     for name in METHODS:
         excess = excess_percent(table[name], table.best_known_mw)
         lines.append(
-            f"{name}: {excess.count()} solved, {(excess <= 0.1).sum()} within 0.1 % of the best "
-            "known, "
-            f"{(excess < -0.1).sum()} below it, mean {excess.mean():+.2f} %, worst "
-            f"{excess.max():+.2f} %"
+            f"{name}: {excess.count()} solved, "
+            f"{(excess <= 0.1).sum()} within 0.1 % of the best known, {(excess < -0.1).sum()} "
+            f"below it, mean {excess.mean():+.2f} %, worst {excess.max():+.2f} %"
         )
     report("reference", table, *lines)
 

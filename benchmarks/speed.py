@@ -56,6 +56,7 @@ def main() -> None:
     small = small_cases(arguments.bonmin_every)
     large, unsolved = large_cases(arguments.large_cases)
     median_s = small.filter(regex="_s$").median()
+    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     report(
         "speed",
         pd.concat([small, large], ignore_index=True),
@@ -64,10 +65,9 @@ def main() -> None:
         f"milp / runopp: {median_s.milp_s / median_s.runopp_s:.2f} (target 1.5)",
         f"Bonmin / default: {(small.bonmin_s / small.default_s).median():.0f} (target 5, aim 20)",
         f"large / small: median {large.default_s.median() / median_s.default_s:.1f}, "
-        f"worst {large.default_s.max() / median_s.default_s:.1f} (target 25); {unsolved} steps "
-        "without a solution",
-        f"peak memory, with the year's profiles: "
-        f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB",
+        f"worst {large.default_s.max() / median_s.default_s:.1f} (target 25)",
+        f"large time steps without a solution: {unsolved}",
+        f"peak memory, with the year's profiles: {peak_gb:.2f} GB",
     )
 
 

@@ -40,22 +40,16 @@ def main() -> None:
             }
         )
     table = pd.DataFrame(rows)
-    excess, ratio = (
-        excess_percent(table.with_mw, table.best_fixed_mw),
-        table.with_s / table.without_s,
-    )
+    excess = excess_percent(table.with_mw, table.best_fixed_mw)
+    ratio, mean = table.with_s / table.without_s, table.mean()
     report(
         "taps",
         table,
-        f"no worse than without taps: {(table.with_mw <= table.without_mw + 1e-4).sum()} of "
-        f"{len(table)}",
-        f"within 0.1 % of the best fixed position: {(excess <= 0.1).sum()}, worst "
-        f"{excess.max():+.2f} %",
-        f"mean curtailment: {table.without_mw.mean():.1f} MW without, {table.with_mw.mean():.1f} "
-        "MW with",
-        f"time with / without: total {table.with_s.sum() / table.without_s.sum():.2f}, median "
-        f"{ratio.median():.2f}, "
-        f"worst {ratio.max():.2f}, above 2 on {(ratio > 2).sum()} (target 2)",
+        f"no worse than without taps: {(table.with_mw <= table.without_mw + 1e-4).sum()}",
+        f"within 0.1 % of the best fixed tap: {(excess <= 0.1).sum()}, worst {excess.max():+.2f} %",
+        f"mean curtailment: {mean.without_mw:.1f} MW without, {mean.with_mw:.1f} MW with",
+        f"time with / without: total {mean.with_s / mean.without_s:.2f} (target 2), "
+        f"median {ratio.median():.2f}, worst {ratio.max():.2f}, above 2 on {(ratio > 2).sum()}",
     )
 
 

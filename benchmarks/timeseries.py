@@ -3,7 +3,6 @@
 import argparse
 import time
 
-import numpy as np
 import pandas as pd
 from common import report, run
 
@@ -12,52 +11,56 @@ import pp_discrete_opf as ppd
 STEPS_PER_WEEK, STEPS_PER_YEAR = 672, 35_136
 
 
+def measure(method: str, steps: range) -> tuple[pd.DataFrame, list[str]]:
+    net, profiles = ppd.networks.simbench_case(), ppd.networks.simbench_profiles(time_steps=steps)
+    run(net)  # loads the solvers
+    time_s, single = {"single calls": 0.0}, pd.Series(0.0, steps)
+
+    def call_singly(own_steps: range) -> None:
+        started = time.perf_counter()
+        for step in own_steps:
+            for (table, column), values in profiles.items():
+                net[table][column] = values.loc[step]
+            single[step] = run(net, method).objective
+        time_s["single calls"] += time.perf_counter() - started
+
+    def drive(name: str, own_steps: range, n_jobs: int) -> pd.DataFrame:
+        started = time.perf_counter()
+        result = ppd.run_timeseries_discrete(net, profiles, own_steps, n_jobs=n_jobs, method=method)
+        time_s[name] = time.perf_counter() - started
+        return result.summary
+
+    # Half before the driver and half after it, so that a drift in the machine's speed cancels.
+    call_singly(steps[::2])
+    drive("every tenth step", steps[::10], 1)
+    one, two = drive("one worker", steps, 1), drive("two workers", steps, 2)
+    call_singly(steps[1::2])
+
+    table = pd.DataFrame({"method": method, "run": list(time_s), "time_s": time_s.values()})
+    table["steps"] = [len(steps[::10] if "tenth" in name else steps) for name in time_s]
+    one_s, congested = time_s["one worker"], one.violations_before > 0
+    return table, [
+        f"{method}: {congested.mean():.0%} congested, {one.status.value_counts().to_dict()}",
+        f"  mean seconds of a congested step: {one.time_s[congested].mean():.3f}",
+        f"  mean seconds of another step: {one.time_s[~congested].mean():.3f}",
+        f"  single calls / one worker: {time_s['single calls'] / one_s:.2f} (target 2)",
+        f"  one worker / two: {one_s / time_s['two workers']:.2f} (target 1.6)",
+        f"  all steps / every tenth: {one_s / time_s['every tenth step']:.1f} (target about 10)",
+        f"  two workers give the same: {one.objective.equals(two.objective)}",
+        f"  largest difference to single calls: {(one.objective - single).abs().max():.2g} MW",
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--week", type=int, default=2, help="of the year, from 0")
-    parser.add_argument("--method", default="deflation")
-    arguments = parser.parse_args()
-    steps = range(arguments.week * STEPS_PER_WEEK, (arguments.week + 1) * STEPS_PER_WEEK)
-    net, profiles = ppd.networks.simbench_case(), ppd.networks.simbench_profiles(time_steps=steps)
-    run(net)  # loads the solvers
-    rows, results = [], {}
-    for name, own_steps, n_jobs in (
-        ("every tenth step", steps[::10], 1),
-        ("one worker", steps, 1),
-        ("two workers", steps, 2),
-    ):
-        started = time.perf_counter()
-        results[name] = ppd.run_timeseries_discrete(
-            net, profiles, own_steps, n_jobs=n_jobs, method=arguments.method
-        )
-        rows.append((name, len(own_steps), time.perf_counter() - started))
-    started, single = time.perf_counter(), []
-    for step in steps:
-        for (table, column), values in profiles.items():
-            net[table][column] = values.loc[step]
-        single.append(run(net, arguments.method).objective)
-    rows.append(("single calls", len(steps), time.perf_counter() - started))
-
-    table = pd.DataFrame(rows, columns=["run", "steps", "time_s"])
+    first = parser.parse_args().week * STEPS_PER_WEEK
+    steps = range(first, first + STEPS_PER_WEEK)
+    tables, lines = zip(*(measure(method, steps) for method in ("deflation", "milp")), strict=True)
+    table = pd.concat(tables, ignore_index=True)
     table["steps_per_s"] = table.steps / table.time_s
     table["year_extrapolated_h"] = STEPS_PER_YEAR / table.steps_per_s / 3600
-    time_s, summary = table.set_index("run").time_s, results["one worker"].summary
-    congested = summary.violations_before > 0
-    report(
-        "timeseries",
-        table,
-        f"congested: {congested.mean():.0%}; {summary.status.value_counts().to_dict()}",
-        f"mean seconds of a congested step {summary.time_s[congested].mean():.3f}, of another "
-        f"{summary.time_s[~congested].mean():.3f}",
-        f"single calls / one worker: {time_s['single calls'] / time_s['one worker']:.2f} (target "
-        "2)",
-        f"one worker / two: {time_s['one worker'] / time_s['two workers']:.2f} (target 1.6)",
-        f"all steps / every tenth: {time_s['one worker'] / time_s['every tenth step']:.1f} "
-        "(target about 10)",
-        f"two workers give the same: "
-        f"{summary.objective.equals(results['two workers'].summary.objective)}",
-        f"largest difference to single calls: {np.nanmax(abs(summary.objective - single)):.2g} MW",
-    )
+    report("timeseries", table, *("\n".join(own) for own in lines))
 
 
 if __name__ == "__main__":

@@ -175,6 +175,19 @@ def test_one_compilation_and_one_power_flow_for_an_uncongested_step(monkeypatch)
     assert calls["build"] == 1
 
 
+def test_the_head_start_leaves_runpp_nothing_to_iterate(monkeypatch):
+    net, iterations, runpp = ppd.networks.four_bus_feeder(), [], pp.runpp
+    pp.create_gen(net, 2, 1.0, vm_pu=1.02)
+
+    def counted(net, **options):
+        runpp(net, **options)
+        iterations.append(net._ppc["iterations"])
+
+    monkeypatch.setattr(pp, "runpp", counted)
+    assert run(net, time_steps=[0, 4]).summary.objective.tolist() == [0, 0]
+    assert iterations[-2:] == [0, 0]
+
+
 def test_the_order_and_choice_of_steps_change_nothing(alone):
     backwards = run(time_steps=[7, 6, 2, 1])
     for key, frame in backwards.logged.items():

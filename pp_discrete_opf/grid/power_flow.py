@@ -18,6 +18,7 @@ from pandapower.results import reset_results
 
 from pp_discrete_opf.arrays import Complexes, Ints
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.head_start import HeadStart
 from pp_discrete_opf.options import POWER_FLOW_OPTIONS, Options
 
 _STORED_OPTIONS = (
@@ -72,7 +73,7 @@ class PowerFlow:
         self.net["user_pf_options"] = {}
         self.runs = 0
         self._quiet = options.suppress_warnings
-        self._kept: pandapowerNet | None = None
+        self._kept: tuple[pandapowerNet, HeadStart] | None = None
 
     def run(self, start: Complexes | None = None, only_powers_changed: bool = False) -> bool:
         """Fill the result tables, from `runpp`'s own start or from node voltages.
@@ -106,7 +107,7 @@ class PowerFlow:
     def keep_conversion(self) -> None:
         """Let later runs that change only bus powers skip pandapower's conversion."""
         if not len(self.net.dcline) and not self.arguments.get("enforce_q_lims") and self.run():
-            self._kept = self.detached() if self.can_recycle() else None
+            self._kept = (self.detached(), HeadStart(self.net)) if self.can_recycle() else None
 
     @property
     def keeps_conversion(self) -> bool:
@@ -115,7 +116,10 @@ class PowerFlow:
     def _run_recycled(self, start: Complexes | None) -> bool:
         assert self._kept is not None
         # Always from the kept state, so that no run depends on the one before.
-        self.net.update(_conversion_of(self._kept))
+        kept, head_start = self._kept
+        self.net.update(_conversion_of(kept))
+        if start is None:
+            start = head_start.voltages(self.net)
         if start is not None:
             set_start(self.net._ppc["bus"], start)
         self.runs += 1

@@ -7,17 +7,13 @@ import bisect
 from pp_discrete_opf.grid.devices import Device
 from pp_discrete_opf.methods.search import Search, Solution
 from pp_discrete_opf.options import Rounding
-from pp_discrete_opf.solvers.highs import Choice
 from pp_discrete_opf.solvers.relaxation import Point
 
 
 def two_step(search: Search, relaxed: Point, rounding: Rounding) -> Solution | None:
-    return search.solve(rounded(search, relaxed, rounding), relaxed.iterate)
-
-
-def rounded(search: Search, relaxed: Point, rounding: Rounding) -> Choice:
     pairs = zip(search.devices, relaxed.settings.tolist(), strict=True)
-    return tuple(_round(device, setting, rounding) for device, setting in pairs)
+    choice = tuple(_round(device, setting, rounding) for device, setting in pairs)
+    return search.solve(choice, relaxed.iterate)
 
 
 def _round(device: Device, setting: float, rounding: Rounding) -> int:

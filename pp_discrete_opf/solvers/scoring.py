@@ -69,17 +69,15 @@ class Scorer:
     def judge(self, point: Point, settings: Floats, guess: Floats | None = None) -> float:
         """The score by `runpp`, infinite if that diverges. `guess` only speeds it up."""
         self._relaxation.clock.remaining_s()
-        x = self.replay(self._relaxation.moved(point.x if guess is None else guess, settings))
-        return math.inf if x is None else float(self._score(x[:, None])[0])
-
-    def replay(self, x: Floats) -> Floats | None:
-        """`x` with the voltages that `runpp` finds for its controls."""
         compiled = self._relaxation.compiled
-        state = compiled.state(self._space.define(x))
+        x = self._relaxation.moved(point.x if guess is None else guess, settings)
+        polished = None if guess is None else self._space.settle(x)  # spares runpp its iterations
+        state = compiled.state(self._space.define(x) if polished is None else polished)
         voltage_pu = self._flow.voltages(state)
         if voltage_pu is None:
-            return None
-        return self._space.complete(compiled.vector(replace(state, voltage_pu=voltage_pu)))
+            return math.inf
+        x = self._space.complete(compiled.vector(replace(state, voltage_pu=voltage_pu)))
+        return float(self._score(x[:, None])[0])
 
     def _score(self, points: Floats) -> Floats:
         merit = self._space.objectives(points)[0]
