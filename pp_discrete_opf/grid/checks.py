@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from pandapower import pandapowerNet
 
@@ -175,13 +177,10 @@ def warn_of_unsupplied_power(net: pandapowerNet, supplied: Bools) -> None:
         ("feed-in", "asymmetric_sgen", _PHASES[:3]),
     ):
         lost = np.isin(net[table].bus.to_numpy(), cut_off) & flags(net, table, "in_service", True)
-        p_mw = sum(numbers(net, table, name) for name in columns) * numbers(
-            net, table, "scaling", 1
-        )
+        read = functools.partial(numbers, net, table)
+        p_mw = sum(map(read, columns)) * read("scaling", 1.0)
         if table == "motor":
-            p_mw *= numbers(net, table, "loading_percent") / numbers(
-                net, table, "efficiency_percent"
-            )
+            p_mw *= read("loading_percent") / read("efficiency_percent")
         power_mw[kind] += float(abs(p_mw[lost]).sum())
     if any(power_mw.values()):
         warn(
@@ -195,9 +194,8 @@ def warn_of_controllers(net: pandapowerNet, optimised: set[tuple[str, int]]) -> 
     """Controllers are not run here, and would undo the setpoints in a later run_control."""
     if not len(net.get("controller", ())):
         return
-    for index, controller in net.controller.object[
-        flags(net, "controller", "in_service", True)
-    ].items():
+    active = net.controller.object[flags(net, "controller", "in_service", True)]
+    for index, controller in active.items():
         feeds_profile = hasattr(controller, "data_source")
         if feeds_profile and getattr(controller, "variable", "") not in ("tap_pos", "step"):
             continue

@@ -97,9 +97,8 @@ def read_objective(
         costs = (*_polynomial_costs(net, unit_of), *_piecewise_costs(net, unit_of))
         return Objective(name, costs=costs), list(units)
     dispatched = [at for at, unit in enumerate(units) if unit.is_dispatched and name != "losses"]
-    return Objective(name, deviations=tuple(Deviation(at, 1.0, 1.0) for at in dispatched)), list(
-        units
-    )
+    deviations = tuple(Deviation(at, 1.0, 1.0) for at in dispatched)
+    return Objective(name, deviations=deviations), list(units)
 
 
 def _elements(net: pandapowerNet, table: str) -> list[tuple[str, int]]:

@@ -94,7 +94,8 @@ def _tap_changer(flow: PowerFlow, network: Network, rows: Sequence[Row]) -> Regu
         read(table, at, "tap_pos", read(table, at, "tap_neutral", 0.0)) for table, at in keys
     ]
     knots = _knots(net, rows, positions)
-    matrix_rows, admittances = {}, {}
+    matrix_rows: dict[int, Floats] = {}
+    admittances: dict[int, Complexes] = {}
     for row in rows:
         sampled = zip(_branches(net, network, row), _matrix_rows(flow, row, knots), strict=True)
         own = {int(branch): samples for branch, samples in sampled if branch >= 0}

@@ -11,15 +11,8 @@ from matplotlib.axes import Axes
 from pp_discrete_opf.tables.cells import is_blank
 
 # From Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, VERMILION, GREEN, SKY, PURPLE = (
-    "#0072B2",
-    "#E69F00",
-    "#D55E00",
-    "#009E73",
-    "#56B4E9",
-    "#CC79A7",
-)
-GREY, LIGHT_GREY, BLACK = "#8C8C8C", "#D9D9D9", "#000000"
+BLUE, ORANGE, VERMILION, GREEN, SKY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#56B4E9"
+GREY, BLACK = "#8C8C8C", "#000000"
 
 _LONGEST_LABEL = 28
 

@@ -85,7 +85,11 @@ def make_result(
     ).set_index("stage")
     setpoints = net[SETPOINT_TABLE]
     changed = (setpoints.value - setpoints.before.fillna(0)).abs() > _NOTABLE_CHANGE
-    nothing_to_round = search is None or (outcome.point is not None and not search.devices)
+    if search is None or (outcome.point is not None and not search.devices):
+        relaxed = rounded = outcome.objective  # there is nothing to round
+    else:
+        relaxed = outcome.relaxed.cost if outcome.relaxed else math.nan
+        rounded = float(stages.objective.get("two_step", math.nan))
     return DiscreteOPFResult(
         status=outcome.status,
         message=outcome.message,
@@ -93,14 +97,8 @@ def make_result(
         objective_name=outcome.problem.objective.name,
         objective_unit=outcome.problem.objective.unit,
         objective=outcome.objective,
-        relaxed_objective=outcome.objective
-        if nothing_to_round
-        else outcome.relaxed.cost
-        if outcome.relaxed
-        else math.nan,
-        two_step_objective=outcome.objective
-        if nothing_to_round
-        else float(stages.objective.get("two_step", math.nan)),
+        relaxed_objective=relaxed,
+        two_step_objective=rounded,
         n_solves=search.relaxation.solves if search else 0,
         n_power_flows=n_power_flows,
         timings=outcome.timings,

@@ -69,9 +69,8 @@ def solve_mixed_integer(
     raise_if_interrupted(status)
     x = found["x"].full().ravel()
     has_point = status in ("SUCCESS", "LIMIT_EXCEEDED") and float(found["f"]) < 1e30
-    return x[
-        compiled.settings
-    ] * problem.setting_scales if has_point else None, status != "LIMIT_EXCEEDED"
+    found_settings = x[compiled.settings] * problem.setting_scales if has_point else None
+    return found_settings, status != "LIMIT_EXCEEDED"
 
 
 @contextlib.contextmanager
