@@ -17,7 +17,7 @@ from pp_discrete_opf.options import Options
 from pp_discrete_opf.results.confirm import Replay, present_replay
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.solvers.compiled import CompiledModel
-from pp_discrete_opf.solvers.nlp import find_solver
+from pp_discrete_opf.solvers.nlp import find_solver, interrupts_restored
 from pp_discrete_opf.solvers.relaxation import Clock
 from pp_discrete_opf.tables.rows import read_rows
 
@@ -46,6 +46,7 @@ class Optimiser:
             return problem, None
         return problem, present_replay(self.flow, problem, self.options.flow_limit)
 
+    @interrupts_restored()
     def solve(
         self,
         problem: Problem,

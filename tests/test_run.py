@@ -237,6 +237,19 @@ def test_an_interrupt_leaves_inputs_alone_and_no_result(monkeypatch):
     assert net.res_sgen.p_mw.isna().all()
 
 
+@pytest.mark.parametrize(
+    ("wrapper", "cause"),
+    [(SystemError(), KeyboardInterrupt()), (RuntimeError("KeyboardInterruptException"), None)],
+)
+def test_ctrl_c_that_casadi_wraps_is_still_ctrl_c(wrapper, cause, monkeypatch):
+    def interrupted(*arguments):
+        raise wrapper from cause
+
+    monkeypatch.setattr("casadi.nlpsol", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        ppd.runopp_discrete(congested_net(), solver_options={"tol": 1e-9})
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_ctrl_c_inside_a_solver_is_not_taken_for_a_failure():
     script = """

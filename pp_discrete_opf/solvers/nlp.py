@@ -87,6 +87,22 @@ def raise_if_interrupted(status: str) -> None:
 
 
 @contextlib.contextmanager
+def interrupts_restored() -> Iterator[None]:
+    """Between two solver iterations, CasADi wraps Ctrl-C in an error of another class."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None:
+            if isinstance(cause, KeyboardInterrupt) or (
+                isinstance(cause, RuntimeError) and "KeyboardInterrupt" in str(cause)
+            ):
+                raise KeyboardInterrupt from None
+            cause = cause.__cause__
+        raise
+
+
+@contextlib.contextmanager
 def solver_options_checked(options: Options) -> Iterator[None]:
     try:
         yield
