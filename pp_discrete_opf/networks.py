@@ -15,6 +15,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.tables.create import create_discrete_sgens, create_discrete_trafos
 
 __all__ = ["PAPER_GRID", "four_bus_feeder", "simbench_case", "simbench_profiles"]
@@ -126,6 +127,7 @@ def _load(grid: str) -> tuple[pandapowerNet, Profiles]:
         net = simbench.get_simbench_net(grid)
         profiles = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     del net["profiles"], profiles["storage", "p_mw"]
+    net.load = net.load.fillna(dict.fromkeys(LOAD_SHARE_COLUMNS, 0.0))  # blank in simbench 1.6.1
     net.storage = net.storage.iloc[:0]
     profiles["sgen", "p_mw"] = profiles["sgen", "p_mw"].clip(lower=0)
     return net, {key: values for key, values in profiles.items() if not values.empty}

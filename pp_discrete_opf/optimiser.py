@@ -34,6 +34,8 @@ class Optimiser:
         self.options = options
         self.rows = read_rows(net)
         self.flow = PowerFlow(net, options)
+        if self.flow.arguments.get("voltage_depend_loads", True):
+            checks.check_load_shares(net)
         self._last: Problem | None = None
         self._compiled: dict[bytes, CompiledModel] = {}
 

@@ -237,6 +237,16 @@ def test_an_interrupt_leaves_inputs_alone_and_no_result(monkeypatch):
     assert net.res_sgen.p_mw.isna().all()
 
 
+@pytest.mark.parametrize("kind", ["i_p", "z_p", "i_q", "z_q"])
+def test_a_blank_load_share_is_named_unless_it_is_not_used(kind):
+    net, column = congested_net(), f"const_{kind}_percent"
+    expected = solve(net).objective
+    net.load[column] = float("nan")
+    with raises_input_error("net.load, row 0", column, "Give 0"):
+        ppd.runopp_discrete(net)
+    assert solve(net, voltage_depend_loads=False).objective == pytest.approx(expected)
+
+
 @pytest.mark.parametrize(
     ("wrapper", "cause"),
     [(SystemError(), KeyboardInterrupt()), (RuntimeError("KeyboardInterruptException"), None)],
@@ -298,7 +308,7 @@ def test_runopps_arguments_are_accepted(init):
         ({"time_limit": -1}, ["time_limit"]),
         ({"weight_voltage": float("nan")}, ["weight_voltage"]),
         ({"solver": "no_such_solver"}, ["no_such_solver", "not available"]),
-        ({"solver": "highs"}, ["nonlinear solver"]),
+        ({"solver": "appsi_highs"}, ["nonlinear solver"]),
         ({"solver": 3}, ["no solver"]),
         ({"solver_options": {"max_itr": 3}}, ["max_itr"]),
     ],

@@ -14,6 +14,7 @@ from pp_discrete_opf.tables.cells import cell
 
 MAX_BUSES = 100_000
 MAX_DISCRETE_ROWS = 20_000
+LOAD_SHARE_COLUMNS = tuple(f"const_{kind}_percent" for kind in ("i_p", "z_p", "i_q", "z_q"))
 
 _NOT_MODELLED = (
     *("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
@@ -157,6 +158,15 @@ def _check_numbers(net: pandapowerNet) -> None:
     too_large = abs(numbers(net, "trafo", "vkr_percent")) > abs(numbers(net, "trafo", "vk_percent"))
     too_large &= flags(net, "trafo", "in_service", True)
     refuse_where(net, "trafo", "vkr_percent", too_large, "exceeds 'vk_percent'. Lower it.")
+
+
+def check_load_shares(net: pandapowerNet) -> None:
+    """One blank share of a voltage-dependent load turns all of `runpp`'s voltages into NaN."""
+    active = flags(net, "load", "in_service", True)
+    problem = "cannot be used. Give 0 for constant power, or pass voltage_depend_loads=False."
+    for column in LOAD_SHARE_COLUMNS:
+        blank = active & ~np.isfinite(numbers(net, "load", column))
+        refuse_where(net, "load", column, blank, problem)
 
 
 def warn_of_unsupplied_power(net: pandapowerNet, supplied: Bools) -> None:

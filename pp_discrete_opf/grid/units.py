@@ -12,6 +12,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.grid.columns import Cells, flags, numbers
 from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
 from pp_discrete_opf.tables.cells import cell
@@ -27,7 +28,6 @@ _LIMIT_COLUMNS = {
     **dict.fromkeys(("min_p_mw", "min_q_mvar", "min_vm_pu"), -math.inf),
     **dict.fromkeys(("max_p_mw", "max_q_mvar", "max_vm_pu"), math.inf),
 }
-_ZIP_COLUMNS = ("const_i_p", "const_z_p", "const_i_q", "const_z_q")
 
 
 @dataclass(frozen=True)
@@ -111,7 +111,8 @@ def read_units(
                 continue
             unit = _injection(table, record, row_of.get(key), cap_at_available)
             if table == "load" and arguments.get("voltage_depend_loads", True):
-                unit = replace(unit, zip_shares=tuple(record[name] / 100 for name in _ZIP_COLUMNS))
+                shares = tuple(record[name] / 100 for name in LOAD_SHARE_COLUMNS)
+                unit = replace(unit, zip_shares=shares)
             units.append(unit)
     return units + list(_dcline_terminals(net, supplied_buses))
 
@@ -129,7 +130,7 @@ def _records(net: pandapowerNet, table: str) -> Iterator[dict[str, Any]]:
         "sn_mva": numbers(net, table, "sn_mva"),
         **{name: numbers(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "vm_pu")},
         **{name: numbers(net, table, name, none) for name, none in _LIMIT_COLUMNS.items()},
-        **{name: numbers(net, table, f"{name}_percent", 0.0) for name in _ZIP_COLUMNS},
+        **{name: numbers(net, table, name, 0.0) for name in LOAD_SHARE_COLUMNS},
     }
     active = flags(net, table, "in_service", True)
     for values in zip(*(column[active].tolist() for column in columns.values()), strict=True):
