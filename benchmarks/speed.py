@@ -1,6 +1,7 @@
 """Time against native runopp, branch and bound, and at scale: python benchmarks/speed.py"""
 
 import argparse
+import multiprocessing
 import resource
 
 import pandapower as pp
@@ -35,11 +36,12 @@ def small_cases(bonmin_every: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def large_cases(count: int) -> tuple[pd.DataFrame, int]:
-    rows, unsolved = [], 0
+def large_cases(count: int) -> tuple[pd.DataFrame, dict[int, str]]:
+    rows, unsolved = [], {}
     for time_step in random_steps(seed=4):
         default = run(large_net(time_step))
-        unsolved += isinstance(default.result, Exception)
+        if isinstance(default.result, Exception):
+            unsolved[time_step] = str(default.result).splitlines()[0]
         if default.objective > 0:
             row = {"default_mw": default.objective, "default_s": default.time_s}
             rows.append({"grid": LARGE_GRID, "time_step": time_step} | row)
@@ -48,15 +50,23 @@ def large_cases(count: int) -> tuple[pd.DataFrame, int]:
     return pd.DataFrame(rows), unsolved
 
 
+def peak_memory_gb(net: pp.pandapowerNet) -> float:
+    run(net)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--bonmin-every", type=int, default=5, help="run Bonmin on every n-th case")
     parser.add_argument("--large-cases", type=int, default=7)
     arguments = parser.parse_args()
-    small = small_cases(arguments.bonmin_every)
-    large, unsolved = large_cases(arguments.large_cases)
+    # A process of its own, started first, so that SimBench's profiles of a year do not count.
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        small = small_cases(arguments.bonmin_every)
+        large, unsolved = large_cases(arguments.large_cases)
+        slowest = large_net(large.time_step[large.default_s.idxmax()])
+        peak_gb = pool.apply(peak_memory_gb, (slowest,))
     median_s = small.filter(regex="_s$").median()
-    peak_gb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     report(
         "speed",
         pd.concat([small, large], ignore_index=True),
@@ -67,7 +77,7 @@ def main() -> None:
         f"large / small: median {large.default_s.median() / median_s.default_s:.1f}, "
         f"worst {large.default_s.max() / median_s.default_s:.1f} (target 25)",
         f"large time steps without a solution: {unsolved}",
-        f"peak memory, with the year's profiles: {peak_gb:.2f} GB",
+        f"peak memory of the slowest large case: {peak_gb:.2f} GB (target 2)",
     )
 
 
