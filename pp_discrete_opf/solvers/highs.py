@@ -244,7 +244,7 @@ class LinearModel:
         for name, value in (_HIGHS_OPTIONS | own).items():
             highs.setOptionValue(name, value)
         highs.passModel(lp)
-        highs.run()
+        _run_on_one_thread(highs)
         self._relaxation.clock.remaining_s()
         info = highs.getInfo()
         merit = info.objective_function_value / _MERIT_SCALE
@@ -254,3 +254,17 @@ class LinearModel:
         if is_whole:
             columns[: len(self._device_of)] = columns[: len(self._device_of)].round()
         return columns
+
+
+def _run_on_one_thread(highs: highspy.Highs) -> None:
+    """HiGHS's idle threads spin, and so take the cores of a time series' other workers.
+
+    It keeps its first count of threads and refuses any other. So a count that the user's own
+    models have set stands, and ours is not left behind.
+    """
+    highs.setOptionValue("threads", 1)
+    if highs.run() == highspy.HighsStatus.kError:
+        highs.setOptionValue("threads", 0)
+        highs.run()
+    else:
+        highspy.Highs.resetGlobalScheduler(True)
