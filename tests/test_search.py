@@ -1,5 +1,6 @@
 """The methods against the reference cases, the literal loop, enumeration, and each other."""
 
+import highspy
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -71,6 +72,26 @@ def test_deflation_backtracks_where_rounding_down_is_infeasible():
 def test_the_default_meets_branch_and_bound():
     net = reference_net(REFERENCE.loc[18])
     assert solve(net).objective == pytest.approx(solve(net, "branch_and_bound").objective, rel=1e-5)
+
+
+def test_the_users_own_highs_models_keep_their_threads():
+    def runs_on(threads):
+        highs = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.setOptionValue("threads", threads)
+        highs.addIntegral(0, 3, obj=-1.0)
+        return highs.run() == highspy.HighsStatus.kOk
+
+    highspy.Highs.resetGlobalScheduler(True)
+    net = ppd.networks.simbench_case()
+    alone = solve(net, "milp")
+    assert alone.objective < alone.two_step_objective - 1
+    try:
+        assert runs_on(3)
+        assert solve(net, "milp").objective == alone.objective
+        assert not runs_on(2), "HiGHS should still hold the user's three threads"
+    finally:
+        highspy.Highs.resetGlobalScheduler(True)
 
 
 def test_the_same_input_gives_the_same_output():

@@ -64,8 +64,9 @@ class _Descent:
             if centre is None:
                 break
             relief = search.relaxation.bends(x, centre) if hopeful else None
+            incumbent = None if search.best is None else search.best.choice
             proposal = self._model.propose(
-                centre, self._known, search.tried, merit - gap, gap, relief
+                centre, self._known, search.tried, incumbent, merit - gap, gap, relief
             )
             self._known.append(centre)
             if proposal is None:

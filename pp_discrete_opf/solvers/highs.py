@@ -92,6 +92,7 @@ class LinearModel:
         centre: Linearisation,
         others: Sequence[Linearisation],
         excluded: Collection[Choice],
+        incumbent: Choice | None,
         below: float,
         gap: float,
         relief: Floats | None = None,
@@ -99,6 +100,8 @@ class LinearModel:
         """The best new choice whose predicted merit is under `below`, to within `gap`.
 
         `others` add cuts. `relief` is added to the predicted excess, per limit and level.
+        `incumbent`, the best of the excluded choices, is HiGHS's start, so that it can prune:
+        newer versions ignore `objective_bound` in a MILP, and a row in its place is slower.
         """
         origin = np.r_[self._lowest, centre.controls[len(self._lowest) :]]
         everything = self._rows(centre, np.arange(len(self._watched)), origin)
@@ -116,18 +119,25 @@ class LinearModel:
                 self._rows(other, self._cutting(other, [centre, *others]), origin)
                 for other in others
             ]
-            program = self._program(centre, others, origin, rows, excluded)
-            columns = self._run(program, below, gap, is_whole)
+            forbidden = [choice for choice in excluded if choice != incumbent]
+            program = self._program(centre, others, origin, rows, forbidden)
+            columns = self._run(program, below, gap, is_whole, incumbent)
             if columns is None:
                 return None
             if self._watch(everything.on_columns @ columns - everything.upper, everything):
                 continue
-            if is_whole:
+            if not is_whole:
+                is_whole = True  # the LP has found most of the limits that matter, far more cheaply
+            elif self._choice(columns) == incumbent:
+                incumbent = None  # this linearisation flatters it
+            else:
                 break
-            is_whole = True  # the LP has found most of the limits that matter, far more cheaply
-        choice = np.bincount(self._device_of, columns[: len(self._device_of)], len(self._lowest))
         controls = origin + np.bincount(self._control_of, columns * self._sizes, len(origin))
-        return Proposal(tuple(choice.astype(int).tolist()), controls)
+        return Proposal(self._choice(columns), controls)
+
+    def _choice(self, columns: Floats) -> Choice:
+        levels = np.bincount(self._device_of, columns[: len(self._device_of)], len(self._lowest))
+        return tuple(levels.astype(int).tolist())
 
     def _rows(self, model: Linearisation, limits: Ints, origin: Floats) -> _Rows:
         on_columns = model.slopes[limits][:, self._control_of] * self._sizes
@@ -232,7 +242,9 @@ class LinearModel:
         rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
         return csr_matrix((values, (rows, columns)), (len(upper), width)), np.array(upper)
 
-    def _run(self, lp: highspy.HighsLp, below: float, gap: float, is_whole: bool) -> Floats | None:
+    def _run(
+        self, lp: highspy.HighsLp, below: float, gap: float, is_whole: bool, start: Choice | None
+    ) -> Floats | None:
         highs = highspy.Highs()
         own = {
             "mip_abs_gap": _MERIT_SCALE * gap,
@@ -244,6 +256,10 @@ class LinearModel:
         for name, value in (_HIGHS_OPTIONS | own).items():
             highs.setOptionValue(name, value)
         highs.passModel(lp)
+        if is_whole and start is not None:
+            binaries = np.arange(len(self._device_of), dtype=np.int32)
+            is_set = binaries < (self._first_binary[:-1] + start)[self._device_of]
+            highs.setSolution(len(binaries), binaries, is_set.astype(float))
         _run_on_one_thread(highs)
         self._relaxation.clock.remaining_s()
         info = highs.getInfo()
