@@ -5,47 +5,59 @@ import time
 
 import pandas as pd
 from common import report, run
+from joblib.externals.loky import get_reusable_executor
 
 import pp_discrete_opf as ppd
 
 STEPS_PER_WEEK, STEPS_PER_YEAR = 672, 35_136
 
 
-def measure(method: str, steps: range) -> tuple[pd.DataFrame, list[str]]:
+def measure(method: str, steps: range, rounds: int) -> tuple[pd.DataFrame, list[str]]:
     net, profiles = ppd.networks.simbench_case(), ppd.networks.simbench_profiles(time_steps=steps)
     run(net)  # loads the solvers
-    time_s, single = {"single calls": 0.0}, pd.Series(0.0, steps)
+    rows, single = [], pd.Series(0.0, steps)
 
-    def call_singly(own_steps: range) -> None:
+    def call_singly(own_steps: range) -> float:
         started = time.perf_counter()
         for step in own_steps:
             for (table, column), values in profiles.items():
                 net[table][column] = values.loc[step]
             single[step] = run(net, method).objective
-        time_s["single calls"] += time.perf_counter() - started
+        return time.perf_counter() - started
 
-    def drive(name: str, own_steps: range, n_jobs: int) -> pd.DataFrame:
+    def drive(own_steps: range, n_jobs: int) -> tuple[float, pd.DataFrame]:
         started = time.perf_counter()
         result = ppd.run_timeseries_discrete(net, profiles, own_steps, n_jobs=n_jobs, method=method)
-        time_s[name] = time.perf_counter() - started
-        return result.summary
+        return time.perf_counter() - started, result.summary
 
-    # Half before the driver and half after it, so that a drift in the machine's speed cancels.
-    call_singly(steps[::2])
-    drive("every tenth step", steps[::10], 1)
-    one, two = drive("one worker", steps, 1), drive("two workers", steps, 2)
-    call_singly(steps[1::2])
+    for _ in range(rounds):
+        # Half before the driver and half after it, so that a drift in the machine's speed cancels.
+        single_s = call_singly(steps[::2])
+        tenth_s, _ = drive(steps[::10], 1)
+        one_s, one = drive(steps, 1)
+        two_s, two = drive(steps, 2)
+        get_reusable_executor().shutdown()  # each round pays for starting its workers
+        single_s += call_singly(steps[1::2])
+        rows.append((method, single_s, tenth_s, one_s, two_s))
 
-    table = pd.DataFrame({"method": method, "run": list(time_s), "time_s": time_s.values()})
-    table["steps"] = [len(steps[::10] if "tenth" in name else steps) for name in time_s]
-    one_s, congested = time_s["one worker"], one.violations_before > 0
+    table = pd.DataFrame(rows, columns=["method", "single_s", "tenth_s", "one_s", "two_s"])
+    mean, congested = table.mean(numeric_only=True), one.violations_before > 0
+
+    def ratio(above: str, below: str) -> str:
+        each = table[above] / table[below]
+        return f"{mean[above] / mean[below]:.2f}, rounds {each.min():.2f} to {each.max():.2f}"
+
+    steps_per_s = len(steps) / mean[["single_s", "one_s", "two_s"]]
+    steps_per_s.index = ["single calls", "one worker", "two workers"]
     return table, [
         f"{method}: {congested.mean():.0%} congested, {one.status.value_counts().to_dict()}",
+        f"  steps per second: {steps_per_s.round(1).to_dict()}",
+        f"  hours a year, extrapolated: {(STEPS_PER_YEAR / 3600 / steps_per_s).round(2).to_dict()}",
         f"  mean seconds of a congested step: {one.time_s[congested].mean():.3f}",
         f"  mean seconds of another step: {one.time_s[~congested].mean():.3f}",
-        f"  single calls / one worker: {time_s['single calls'] / one_s:.2f} (target 2)",
-        f"  one worker / two: {one_s / time_s['two workers']:.2f} (target 1.6)",
-        f"  all steps / every tenth: {one_s / time_s['every tenth step']:.1f} (target about 10)",
+        f"  single calls / one worker: {ratio('single_s', 'one_s')} (target 2)",
+        f"  one worker / two: {ratio('one_s', 'two_s')} (target 1.6)",
+        f"  all steps / every tenth: {ratio('one_s', 'tenth_s')} (target about 10)",
         f"  two workers give the same: {one.objective.equals(two.objective)}",
         f"  largest difference to single calls: {(one.objective - single).abs().max():.2g} MW",
     ]
@@ -54,13 +66,12 @@ def measure(method: str, steps: range) -> tuple[pd.DataFrame, list[str]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--week", type=int, default=2, help="of the year, from 0")
-    first = parser.parse_args().week * STEPS_PER_WEEK
-    steps = range(first, first + STEPS_PER_WEEK)
-    tables, lines = zip(*(measure(method, steps) for method in ("deflation", "milp")), strict=True)
-    table = pd.concat(tables, ignore_index=True)
-    table["steps_per_s"] = table.steps / table.time_s
-    table["year_extrapolated_h"] = STEPS_PER_YEAR / table.steps_per_s / 3600
-    report("timeseries", table, *("\n".join(own) for own in lines))
+    parser.add_argument("--rounds", type=int, default=3, help="repeats, against a noisy machine")
+    arguments = parser.parse_args()
+    steps = range(arguments.week * STEPS_PER_WEEK, (arguments.week + 1) * STEPS_PER_WEEK)
+    measured = [measure(method, steps, arguments.rounds) for method in ("deflation", "milp")]
+    tables, lines = zip(*measured, strict=True)
+    report("timeseries", pd.concat(tables, ignore_index=True), *("\n".join(own) for own in lines))
 
 
 if __name__ == "__main__":
