@@ -3,6 +3,7 @@
 import argparse
 import multiprocessing
 import resource
+import statistics
 
 import pandapower as pp
 import pandas as pd
@@ -10,6 +11,7 @@ from common import REFERENCE, random_steps, reference_net, report, run, run_nati
 
 import pp_discrete_opf as ppd
 
+CASES = REFERENCE[REFERENCE.n_stepwise == 22]
 LARGE_GRID = "1-HVMV-urban-all-1-no_sw"
 
 
@@ -22,9 +24,9 @@ def large_net(time_step: int) -> pp.pandapowerNet:
 
 
 def small_cases(bonmin_every: int) -> pd.DataFrame:
-    cases, rows = REFERENCE[REFERENCE.n_stepwise == 22], []
-    run(reference_net(cases.iloc[0]))  # loads the solvers
-    for at, case in enumerate(cases.itertuples()):
+    rows = []
+    run(reference_net(CASES.iloc[0]))  # loads the solvers
+    for at, case in enumerate(CASES.itertuples()):
         net = reference_net(case)
         runs = {"runopp": run_native(net), "default": run(net), "milp": run(net, "milp")}
         if at % bonmin_every == 0:
@@ -37,13 +39,17 @@ def small_cases(bonmin_every: int) -> pd.DataFrame:
 
 
 def large_cases(count: int) -> tuple[pd.DataFrame, dict[int, str]]:
+    small_nets = [reference_net(case) for case in CASES.itertuples()]
     rows, unsolved = [], {}
     for time_step in random_steps(seed=4):
         default = run(large_net(time_step))
         if isinstance(default.result, Exception):
             unsolved[time_step] = str(default.result).splitlines()[0]
         if default.objective > 0:
+            # Timed again beside each large case, since the machine's speed drifts.
+            small_s = statistics.median(run(net).time_s for net in small_nets)
             row = {"default_mw": default.objective, "default_s": default.time_s}
+            row["times_small"] = default.time_s / small_s
             rows.append({"grid": LARGE_GRID, "time_step": time_step} | row)
         if len(rows) == count:
             break
@@ -66,6 +72,8 @@ def main() -> None:
         large, unsolved = large_cases(arguments.large_cases)
         slowest = large_net(large.time_step[large.default_s.idxmax()])
         peak_gb = pool.apply(peak_memory_gb, (slowest,))
+        pool.close()
+        pool.join()
     median_s = small.filter(regex="_s$").median()
     report(
         "speed",
@@ -74,8 +82,8 @@ def main() -> None:
         f"default / runopp: {median_s.default_s / median_s.runopp_s:.2f} (target 3, aim 1)",
         f"milp / runopp: {median_s.milp_s / median_s.runopp_s:.2f} (target 1.5)",
         f"Bonmin / default: {(small.bonmin_s / small.default_s).median():.0f} (target 5, aim 20)",
-        f"large / small: median {large.default_s.median() / median_s.default_s:.1f}, "
-        f"worst {large.default_s.max() / median_s.default_s:.1f} (target 25)",
+        f"large / small: median {large.times_small.median():.1f}, "
+        f"worst {large.times_small.max():.1f} (target 25)",
         f"large time steps without a solution: {unsolved}",
         f"peak memory of the slowest large case: {peak_gb:.2f} GB (target 2)",
     )

@@ -12,8 +12,10 @@ from helpers import (
     enumerated_optimum,
     line_net,
     raises_input_error,
+    runpp,
     solve,
 )
+from scipy.optimize import brentq
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.__main__ import demo
@@ -150,6 +152,26 @@ def test_small_nets_match_enumeration(seed):
     literal, quick = (solve(net, refine=False, shortcuts=flag) for flag in (False, True))
     assert quick.objective == pytest.approx(literal.objective)
     assert quick.objective >= best - 1e-6
+
+
+def test_many_units_on_one_bus_fill_the_cable_as_far_as_their_steps_allow():
+    net = line_net(2)
+    rated_kw = 100 * np.random.default_rng(0).integers(1, 6, 80)
+    farms = pp.create_sgens(net, [1] * 80, rated_kw / 1e3, sn_mva=rated_kw / 1e3)
+    ppd.create_discrete_sgens(net, farms)
+    result = solve(net)
+
+    def overload_percent(total_kw):
+        net.sgen.scaling = total_kw / rated_kw.sum()
+        runpp(net)
+        return net.res_line.loading_percent[0] - 100
+
+    totals_kw = {0}
+    for own in rated_kw.tolist():
+        totals_kw = {total + own * step // 100 for total in totals_kw for step in (0, 30, 60, 100)}
+    most_kw = brentq(overload_percent, 1, rated_kw.sum())
+    best_kw = max(total for total in totals_kw if total <= most_kw)
+    assert result.objective == pytest.approx((rated_kw.sum() - best_kw) / 1e3, abs=1e-6)
 
 
 def test_the_demo(capsys):

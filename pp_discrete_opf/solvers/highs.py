@@ -31,6 +31,12 @@ _HIGHS_OPTIONS = {
 }
 # A count of nodes, unlike a time, ends the search at the same point on every machine.
 _NODES_TIMES_BINARIES = 400_000
+# With more binaries that tree ends far from the optimum, and searching neighbourhoods is quicker.
+_MOST_BINARIES_FOR_THE_TREE = 200
+_NEIGHBOURHOOD_OPTIONS = {
+    "mip_heuristic_run_rins": True,
+    "mip_heuristic_run_root_reduced_cost": True,
+}
 # Lifts the tie-break between tap positions well above HiGHS's tolerances.
 _MERIT_SCALE = 1e3
 # All binaries together; too little to outweigh a real difference or a tap's step.
@@ -253,6 +259,8 @@ class LinearModel:
             "mip_max_nodes": _NODES_TIMES_BINARIES // len(self._device_of),
             "time_limit": self._relaxation.clock.remaining_s(),
         }
+        if len(self._device_of) > _MOST_BINARIES_FOR_THE_TREE:
+            own |= _NEIGHBOURHOOD_OPTIONS | ({} if start is None else {"mip_max_nodes": 1})
         for name, value in (_HIGHS_OPTIONS | own).items():
             highs.setOptionValue(name, value)
         highs.passModel(lp)

@@ -46,10 +46,17 @@ class Scorer:
             return np.full(len(devices), np.inf)
         moves = settings / self._relaxation.compiled.problem.setting_scales[devices]
         moves -= tangent.controls[devices]
-        changes = tangent.slopes[:, devices] * moves
         curvature = _CURVATURE * (tangent.swings[devices] * moves) ** 2
-        excess = tangent.excess[:, None] + changes + _SLOPE_ERROR * abs(changes) + curvature
-        excess[self._space.helper_of_limit >= 0] = 0.0
+        # In a large grid, most limits are out of any one device's reach.
+        farthest = np.zeros(len(tangent.controls))
+        np.maximum.at(farthest, devices, abs(moves))
+        reach = (1 + _SLOPE_ERROR) * (abs(tangent.slopes) * farthest).max(axis=1) + curvature.max()
+        near = (tangent.excess + reach > 0) & (self._space.helper_of_limit < 0)
+        changes = tangent.slopes[near][:, devices] * moves
+        excess = np.zeros((len(near), len(devices)))
+        excess[near] = (
+            tangent.excess[near, None] + changes + _SLOPE_ERROR * abs(changes) + curvature
+        )
         steepest = 1 + abs(tangent.merit_slopes[devices]) + self._space.helper_prices(point.x).sum()
         return self._penalty(excess) + self._merit_weight * (
             point.merit + 10 * steepest * abs(moves)
