@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 
@@ -87,6 +87,8 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
 class Options:
     """The arguments of `runopp_discrete`, which documents them."""
 
+    is_single_call: ClassVar[bool] = True
+
     method: Method = "deflation"
     objective: ObjectiveName | None = None
     refine: bool = True
@@ -100,6 +102,7 @@ class Options:
     keep_redundancy: bool = False
     sharing: Sharing = "least"
     run_control: bool = False
+    extend_model: Callable[[Any], object] | None = None
     rounding: Rounding = "down"
     weight_voltage: float = 1e10
     weight_loading: float = 1e6
@@ -179,6 +182,10 @@ class Options:
                 )
         if self.solver_options is not None and not isinstance(self.solver_options, Mapping):
             raise InputError("solver_options must be a dict, such as {'max_iter': 500}.")
+        if self.extend_model is not None and not callable(self.extend_model):
+            raise InputError(
+                "extend_model must be a function, which is called with the Pyomo model."
+            )
         if self.solver is not None and self.method == "branch_and_bound":
             raise InputError("method='branch_and_bound' always runs on Bonmin. Leave solver out.")
 
@@ -187,6 +194,12 @@ class Options:
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and 0 <= float(value) < math.inf):
             raise InputError(f"{name}={value!r} is not allowed. Give a number of 0 or more.")
+
+
+class StepOptions(Options):
+    """For the many steps of a study, which deflate in the space of the controls."""
+
+    is_single_call = False
 
 
 def _flow_limit(code: Any, arguments: Mapping[str, Any]) -> str:

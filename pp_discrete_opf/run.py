@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +13,8 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.problem import stored_state
-from pp_discrete_opf.model.build import build
 from pp_discrete_opf.model.compiled import CompiledModel
-from pp_discrete_opf.model.devices import add_selectors
+from pp_discrete_opf.model.user_changes import call
 from pp_discrete_opf.options import (
     FlowLimit,
     Init,
@@ -49,6 +49,7 @@ def runopp_discrete(
     keep_redundancy: bool = Options.keep_redundancy,
     sharing: Sharing = Options.sharing,
     run_control: bool = Options.run_control,
+    extend_model: Callable[[pyo.ConcreteModel], object] | None = Options.extend_model,
     rounding: Rounding = Options.rounding,
     weight_voltage: float = Options.weight_voltage,
     weight_loading: float = Options.weight_loading,
@@ -103,6 +104,8 @@ def runopp_discrete(
         sharing: "least" curtails least in total; "equal" first makes the largest curtailed share
             of any unit least.
         run_control: Let sgens follow their `DERController`, inside the optimisation.
+        extend_model: A function that adds constraints, or `extra_cost`, to the Pyomo model that it
+            is called with. The model has the names of `build_model`.
         rounding: How two-step rounds: "down", "nearest" or "up".
         weight_voltage: Deflation's weight per V² of voltage excess, referred to 110 kV.
         weight_loading: Its weight per kVA² of branch excess.
@@ -165,25 +168,30 @@ def _run(net: pandapowerNet, options: Options) -> DiscreteOPFResult:
 def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
     """Build the Pyomo model of a net, with relaxed selectors, for experts to extend and solve.
 
-    Powers are in per unit of `model.base_mva`. `model.p[u]` and `model.q[u]` belong to the element
-    `model.units[u]`, `model.grid.vm[n]` and `model.grid.va[n]` to the node
-    `n = model.node_of_bus[bus]`, and `model.selector[d, l]` to level `model.levels[d][l]` of the
-    element `model.devices[d]`. `model.cost` is the objective in MW or EUR. With `nminus1_cases`,
-    `model.outage["line 3"]` is a block like `model.grid` for the state after that outage.
+    `p_mw`, `q_mvar`, flows such as `p_from_mw` and `q_hv_mvar`, `tap_pos` and `step` are indexed
+    by table and element, `vm_pu` by bus, and the selectors `at_level` by table, element and the
+    level's place in `levels_of[table, element]`. `cost` is the objective in MW or EUR, and
+    includes what is assigned to `extra_cost`.
+
+    The variables behind them are in per unit of `base_mva`. `p[u]` and `q[u]` belong to the element
+    `units[u]`, `grid.vm[n]` and `grid.va[n]` to the node `n = node_of_bus[bus]`, and
+    `selector[d, l]` to level `levels[d][l]` of the element `devices[d]`. With `nminus1_cases`,
+    `outage["line 3"]` is a block like `grid` for the state after that outage.
 
     Args:
         net: The pandapower net, which is not changed.
-        **options: `objective`, `flow_limit`, `nminus1_cases` and the power flow options
-            of `runopp_discrete`.
+        **options: `objective`, `flow_limit`, `nminus1_cases`, `extend_model` and the power flow
+            options of `runopp_discrete`.
 
     Returns:
         The model, with the present power flow as its start values.
     """
-    snapshot = Snapshot(net, Options.from_arguments(options))
+    chosen = Options.from_arguments(options)
+    snapshot = Snapshot(net, replace(chosen, extend_model=None))
     problem, before = snapshot.read()
     if snapshot.outages is not None:
         problem = snapshot.outage_check(problem).with_all_outages(problem)
-    model, space = build(problem), ControlSpace(problem)
+    model, space = snapshot.named_model(problem), ControlSpace(problem)
     compiled = CompiledModel(model, problem)
     z = space.variables_at(before.state if before else problem.present_state(None))
     point = space.solve_from(z)
@@ -192,10 +200,6 @@ def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
         compiled.variables, np.clip(x, compiled.lower, compiled.upper).tolist(), strict=True
     ):
         variable.value = value
-    add_selectors(model, problem)
-    pyomo = model.pyomo
-    pyomo.base_mva, pyomo.node_of_bus = problem.network.base_mva, problem.network.node_of_bus
-    pyomo.units = [unit.key for unit in problem.units]
-    pyomo.devices = [(device.table, device.element) for device in problem.devices]
-    pyomo.levels = [device.levels for device in problem.devices]
-    return pyomo
+    if chosen.extend_model is not None:
+        call(chosen.extend_model, model.pyomo)
+    return model.pyomo

@@ -13,6 +13,7 @@ from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.devices import Device
+from pp_discrete_opf.grid.extension import Extension
 from pp_discrete_opf.grid.objective import Deviation, Objective
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.regulators import Regulator
@@ -109,7 +110,9 @@ def unpinned(problem: Problem) -> Problem:
 
 def _copy(device: Device, levels: tuple[float, ...], case: Case) -> Device:
     name = f"{device.name or device.label}, after {case.label}"
-    return replace(device, name=name, levels=levels, moves=(0.0,) * len(levels))
+    return replace(
+        device, name=name, levels=levels, moves=(0.0,) * len(levels), is_curative_copy=True
+    )
 
 
 def action_problem(problem: Problem, curative: Curative, case: Case, state: State) -> Problem:
@@ -149,6 +152,7 @@ def action_problem(problem: Problem, curative: Curative, case: Case, state: Stat
         ),
         objective=Objective("curtailment", deviations=tuple(deviations)),
         free_angles=(),
+        extension=Extension(),
     )
 
 

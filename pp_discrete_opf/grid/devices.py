@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pandapower import pandapowerNet
@@ -9,6 +10,8 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.grid.columns import describe, element_name
 from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.grid.units import Unit
+
+Remaining = Sequence[Sequence[int]]  # per device, the numbers of the levels that it may still take
 
 # A relaxed setting this close to a level is on it: the solver stops just short of its bounds.
 _POWER_NOISE_PU = 1e-6
@@ -25,6 +28,7 @@ class Device:
     levels: tuple[float, ...]
     noise: float
     moves: tuple[float, ...]  # per level, the steps moved: fewer break a tie
+    is_curative_copy: bool = False
 
     @property
     def label(self) -> str:

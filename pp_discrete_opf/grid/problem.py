@@ -16,6 +16,7 @@ from pp_discrete_opf.grid import checks, limits, slacks
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.costs import objective_name, priced_elements, read_objective
 from pp_discrete_opf.grid.devices import Device, regulator_device, unit_device
+from pp_discrete_opf.grid.extension import Extension, Selector
 from pp_discrete_opf.grid.network import Network, fixed_demand_mva, read_network, xward_sources
 from pp_discrete_opf.grid.objective import Cost, Objective
 from pp_discrete_opf.grid.q_control import QControl
@@ -42,6 +43,7 @@ class State:
     p_mw: Floats
     q_mvar: Floats
     positions: Floats
+    variables: tuple[float, ...] = ()  # those of the extension
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,7 @@ class Problem:
     bus_demand_mva: Complexes  # per row of net.bus, of all that is no unit
     objective: Objective
     free_angles: tuple[int, ...] = ()  # the slack nodes whose angle is a setpoint
+    extension: Extension = field(default_factory=Extension)
     # Circuits and compiled models, shared by all problems of a study.
     cache: Cache = field(default_factory=lambda: Cache(12))
 
@@ -77,6 +80,20 @@ class Problem:
         """Per device, its setting in MW or steps when the model's variable is 1."""
         powers = [self.network.base_mva] * len(self.stepwise_units)
         return np.array(powers + [1.0] * len(self.regulators))
+
+    @cached_property
+    def selectors(self) -> dict[Selector, tuple[int, int]]:
+        """Device and level of the selectors that do more than bound a setting.
+
+        Those are all of each device that the extension names one of.
+        """
+        named = {symbol[:2] for symbol in self.extension.symbols if isinstance(symbol, Selector)}
+        return {
+            Selector(device.table, device.element, setting): (number, level)
+            for number, device in enumerate(self.devices)
+            if (device.table, device.element) in named and not device.is_curative_copy
+            for level, setting in enumerate(device.levels)
+        }
 
     @cached_property
     def objective_scale(self) -> float:

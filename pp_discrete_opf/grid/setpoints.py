@@ -6,6 +6,7 @@ import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +57,7 @@ def cleaned(problem: Problem, state: State) -> State:
     for at, unit in enumerate(units):
         if unit.q_per_p is not None and unit.q_control is None:
             q_mvar[at] = unit.q_mvar + unit.q_per_p * (p_mw[at] - unit.p_mw)
-    return State(state.voltage_pu, p_mw, q_mvar, np.array(levels[len(stepwise) :]))
+    return replace(state, p_mw=p_mw, q_mvar=q_mvar, positions=np.array(levels[len(stepwise) :]))
 
 
 def _snapped(value: float, present: float, ends: tuple[float, float], noise: float) -> float:

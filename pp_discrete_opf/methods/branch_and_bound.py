@@ -7,7 +7,6 @@ from pp_discrete_opf.errors import warn
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.model.build import build
 from pp_discrete_opf.model.compiled import CompiledModel
-from pp_discrete_opf.model.devices import add_selectors
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.solvers import bonmin
@@ -15,13 +14,10 @@ from pp_discrete_opf.solvers import bonmin
 
 def branch_and_bound(search: Search, relaxed: Point, options: Options) -> None:
     problem, clock = search.space.problem, search.clock
-    model = build(problem)
-    add_selectors(model, problem)
-    pyomo = model.pyomo
-    extra = [*pyomo.one_level.values(), *pyomo.setting_of_level.values()]
-    compiled = CompiledModel(model, problem, extra)
+    compiled = CompiledModel(build(problem), problem, keeps_all_selectors=True)
     start = compiled.start(search.space.circuit, relaxed.z)
-    whole = compiled.indices(pyomo.selector.values())
+    whole = compiled.indices(compiled.selectors)
+    search.relaxation.forms.add("pyomo")
     x, status = bonmin.solve(compiled, whole, start, options, clock.remaining_s())
     if x is not None:
         # Bonmin's selectors are only nearly whole, so its choice is solved again exactly.

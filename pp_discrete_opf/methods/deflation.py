@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Ints
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, Part, split
 from pp_discrete_opf.methods.scoring import Judge, Scorer
 from pp_discrete_opf.methods.search import Elimination, Search, Solution
@@ -20,6 +20,9 @@ Levels = tuple[int, ...]
 # Scores this close are a tie, which the first device and its lowest level lose.
 _TIE = 1e-7
 _MOST_BACKTRACKS = 40
+# Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
+MOST_NODES_ON_PYOMO = 300
+_UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
 _ON_THE_LIMIT = 0.01  # in multiples of the tolerance
 
 
@@ -42,25 +45,32 @@ def deflate(
     removal. With them, a round removes levels until one moves the relaxed point, and in a large
     grid it does so in every part before it solves again.
     """
-    return _Deflation(search, Scorer(search.space, options, judge), options.shortcuts).run(relaxed)
+    on_pyomo = options.is_single_call and search.space.circuit.node_count <= MOST_NODES_ON_PYOMO
+    scorer = Scorer(search.space, options, judge)
+    return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed)
 
 
 class _Deflation:
-    def __init__(self, search: Search, scorer: Scorer, shortcuts: bool) -> None:
-        self._search, self._scorer, self._shortcuts = search, scorer, shortcuts
+    def __init__(self, search: Search, scorer: Scorer, shortcuts: bool, on_pyomo: bool) -> None:
+        self._search, self._scorer = search, scorer
+        self._shortcuts, self._on_pyomo = shortcuts, on_pyomo
         self._remaining: list[Levels] = [tuple(device.indices) for device in search.devices]
         self._trail: list[tuple[_Removal, bool]] = []  # and whether its other branch is untried
         self._backtracks = 0
 
     def run(self, relaxed: Point) -> Solution | None:
         point: Point | None = relaxed
+        if self._on_pyomo and "pyomo" not in self._search.stages["relaxation"].forms:
+            point = self._solve(relaxed) or relaxed
         while point is not None and self._is_open:
             point = self._round(point)
             while point is None and self._backtracks < _MOST_BACKTRACKS and self._trail:
                 point = self._backtrack()
         if point is None:
             return None
-        return self._search.solve(tuple(levels[0] for levels in self._remaining), point)
+        return self._search.solve(
+            tuple(levels[0] for levels in self._remaining), point, self._on_pyomo
+        )
 
     @property
     def _is_open(self) -> bool:
@@ -136,12 +146,12 @@ class _Deflation:
 
     def _solve(self, start: Point) -> Point | None:
         search = self._search
-        lowest, highest = (tuple(levels[at] for levels in self._remaining) for at in (0, -1))
-        if lowest == highest:
-            solution = search.solve(lowest, start)
+        if not self._is_open:
+            choice = tuple(levels[0] for levels in self._remaining)
+            solution = search.solve(choice, start, self._on_pyomo)
             return None if solution is None else solution.point
         search.tick()
-        point = search.relaxation.solve(search.settings(lowest), search.settings(highest), start)
+        point = search.relaxation.solve(self._remaining, start, on_pyomo=self._on_pyomo)
         # One that newly needs the tolerance is least violating, not optimal, and so is no guide.
         needs_tolerance = point is not None and point.violation > _ON_THE_LIMIT > start.violation
         return None if needs_tolerance else point
@@ -156,8 +166,13 @@ class _Deflation:
 
 
 def _spans(point: Point, device: int, levels: Levels) -> bool:
-    """Whether these levels can still make up the device's relaxed setting."""
-    values = point.space.problem.devices[device].levels
+    """Whether the relaxed point stands if the device keeps just these levels."""
+    problem = point.space.problem
+    selectors = zip(point.space.controls.selectors, problem.selectors.values(), strict=True)
+    for control, (owner, level) in selectors:
+        if owner == device and level not in levels and point.controls[control] > _UNUSED_SELECTOR:
+            return False
+    values = problem.devices[device].levels
     return bool(values[levels[0]] <= point.settings[device] <= values[levels[-1]])
 
 
@@ -178,25 +193,23 @@ class _Scores:
         rows: Ints | None,
         shortcuts: bool,
     ) -> None:
-        self._scorer, self._point, problem = scorer, point, point.space.problem
+        self._scorer, self._point = scorer, point
         self._candidates = [
             (device, level)
             for device in devices.tolist()
             for level in remaining[device]
             if len(remaining[device]) > 1
         ]
-        self._devices = np.array([device for device, _ in self._candidates], int)
-        settings = [problem.devices[device].levels[level] for device, level in self._candidates]
-        self._settings = np.array(settings) / problem.setting_scales[self._devices]
-        self._scores = np.full(len(settings), np.nan)
-        self._by_runpp = np.zeros(len(settings), bool)
-        if rows is not None and len(settings):
-            moves = self._settings - point.controls[self._devices]
-            self._scores = scorer.by_sensitivities(point, rows, self._devices, moves)
-        elif shortcuts and len(settings):
-            controls = np.repeat(point.controls[:, None], len(settings), axis=1)
-            controls[self._devices, np.arange(len(settings))] = self._settings
-            self._scores = scorer.by_power_flow(point, controls)
+        first_levels = point.space.controls.first_levels
+        self._levels = np.array(
+            [first_levels[device] + level for device, level in self._candidates], int
+        )
+        self._scores = np.full(len(self._levels), np.nan)
+        self._by_runpp = np.zeros(len(self._levels), bool)
+        if rows is not None and self._candidates:
+            self._scores = scorer.by_sensitivities(point, rows, self._levels)
+        elif shortcuts and self._candidates:
+            self._scores = scorer.by_power_flow(point, self._controls_at(self._levels))
         for at in np.flatnonzero(np.isnan(self._scores)).tolist():
             self._judge(at)
 
@@ -216,6 +229,11 @@ class _Scores:
         return None
 
     def _judge(self, at: int) -> None:
-        controls = self._point.controls.copy()
-        controls[self._devices[at]] = self._settings[at]
+        controls = self._controls_at(self._levels[[at]])[:, 0]
         self._scores[at], self._by_runpp[at] = self._scorer.by_runpp(self._point, controls), True
+
+    def _controls_at(self, levels: Ints) -> Floats:
+        """A column per level: the relaxed point with that one device moved."""
+        controls = np.repeat(self._point.controls[:, None], len(levels), axis=1)
+        self._point.space.controls.set_levels(controls, levels, np.arange(len(levels)))
+        return controls

@@ -11,22 +11,22 @@ import heapq
 import itertools
 from collections.abc import Callable
 
-import numpy as np
-
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.reduced.space import Point
 
 _MOST_SOLVES = 60
 
-Node = tuple[Floats, Floats, Point]  # lowest and highest settings, and their relaxed point
+Node = tuple[Remaining, Point]  # with the relaxed point of these levels
 
 
 def dive(search: Search, relaxed: Point, gap: Callable[[], float]) -> None:
     """Follow the better branch down to a solution, then restart from the best open node."""
-    ends = (np.array([device.levels[at] for device in search.devices]) for at in (0, -1))
+
     order = itertools.count()
-    waiting: list[tuple[float, int, Node]] = [(relaxed.merit, 0, (next(ends), next(ends), relaxed))]
+    waiting: list[tuple[float, int, Node]] = [
+        (relaxed.merit, 0, (search.relaxation.all_levels, relaxed))
+    ]
     last_solve = search.relaxation.solves + _MOST_SOLVES
 
     def is_promising(point: Point) -> bool:
@@ -34,19 +34,19 @@ def dive(search: Search, relaxed: Point, gap: Callable[[], float]) -> None:
 
     while waiting and search.relaxation.solves < last_solve:
         node: Node | None = heapq.heappop(waiting)[2]
-        while node is not None and is_promising(node[2]):
+        while node is not None and is_promising(node[1]):
             is_spent = search.relaxation.solves >= last_solve
             children = None if is_spent else _branch(search, *node)
             if children is None:
-                search.offer(search.solve(search.nearest(node[2].settings), node[2]))
+                search.offer(search.solve(search.nearest(node[1].settings), node[1]))
                 break
-            children.sort(key=lambda child: child[2].merit)
+            children.sort(key=lambda child: child[1].merit)
             node = children[0] if children else None
             for other in children[1:]:
-                heapq.heappush(waiting, (other[2].merit, 1 + next(order), other))
+                heapq.heappush(waiting, (other[1].merit, 1 + next(order), other))
 
 
-def _branch(search: Search, lowest: Floats, highest: Floats, point: Point) -> list[Node] | None:
+def _branch(search: Search, remaining: Remaining, point: Point) -> list[Node] | None:
     """The feasible sides of the device farthest from a level; None if all are on one."""
     best_share, split = 0.0, None
     for at, (device, setting) in enumerate(zip(search.devices, point.settings, strict=True)):
@@ -54,16 +54,15 @@ def _branch(search: Search, lowest: Floats, highest: Floats, point: Point) -> li
         if 0 < above < len(device.levels):
             low, high = device.levels[above - 1 : above + 1]
             share = min(setting - low, high - setting) / (high - low)
-            best_share, split = max(
-                (best_share, split), (share, (at, low, high)), key=lambda x: x[0]
-            )
+            best_share, split = max((best_share, split), (share, (at, above)), key=lambda x: x[0])
     if split is None:
         return None
-    at, low, high = split
-    capped, raised, children = highest.copy(), lowest.copy(), []
-    capped[at], raised[at] = low, high
-    for ends in ((lowest, capped), (raised, highest)):
+    at, above = split
+    children: list[Node] = []
+    for is_upper in (False, True):
+        side = list(remaining)
+        side[at] = [level for level in remaining[at] if (level >= above) == is_upper]
         search.tick()
-        child = search.relaxation.solve(*ends, point)
-        children += [] if child is None else [(*ends, child)]
+        child = search.relaxation.solve(side, point) if side[at] else None
+        children += [] if child is None else [(side, child)]
     return children

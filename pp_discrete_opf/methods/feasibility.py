@@ -44,6 +44,7 @@ def widened(point: Point) -> Problem:
     is_over = point.excess > rows.tolerance
     room = point.excess + _MARGIN * rows.tolerance
     cases, units = list(problem.cases), list(problem.units)
+    constraints = list(problem.extension.constraints)
     for at, case in enumerate(cases):
         if not case.elastic_weight:
             continue
@@ -54,6 +55,13 @@ def widened(point: Point) -> Problem:
             subject = rows.subject[row]
             if rows.kind[row] == Kind.LOADING:
                 limit_pu[subject] *= 1 + room[row]
+            elif rows.kind[row] == Kind.CONSTRAINT:
+                old, wider = constraints[subject], room[row] * constraints[subject].scale
+                constraints[subject] = (
+                    replace(old, upper=old.upper + wider)
+                    if rows.is_upper(row)
+                    else replace(old, lower=old.lower - wider)
+                )
             elif at == 0 and rows.kind[row] in (Kind.P, Kind.Q):
                 shift = room[row] * problem.network.base_mva
                 shifts = (0.0, shift) if rows.is_upper(row) else (-shift, 0.0)
@@ -71,7 +79,8 @@ def widened(point: Point) -> Problem:
             holds_q_limits=holds_q_limits,
             elastic_weight=0.0,
         )
-    return replace(problem, cases=tuple(cases), units=tuple(units))
+    extension = replace(problem.extension, constraints=tuple(constraints))
+    return replace(problem, cases=tuple(cases), units=tuple(units), extension=extension)
 
 
 def _widened_source(unit: Unit, in_p: bool, shifts: Range) -> Unit:

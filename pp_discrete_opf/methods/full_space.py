@@ -8,7 +8,9 @@ import numpy as np
 
 from pp_discrete_opf.arrays import Bools, Floats, Ints
 from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.model.compiled import CompiledModel, compiled_model
+from pp_discrete_opf.model.devices import remove_levels
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 from pp_discrete_opf.solvers.ipopt import Ipopt
@@ -48,18 +50,19 @@ class FullSpace:
         return self._compiled.links(self._space.circuit)
 
     def solve(
-        self, lowest: Floats, highest: Floats, guess: Floats, patient: bool
+        self, remaining: Remaining, guess: Floats, patient: bool
     ) -> tuple[Answer, Point | None]:
         """The solver's verdict, and the power flow at the controls that it ended on."""
         space, compiled = self._space, self._compiled
         compiled.load(space.problem)
-        lower, upper = compiled.bounds(lowest, highest)
+        remove_levels(compiled.model, remaining)
+        lower, upper, selector_rows = compiled.presolve()
         x = compiled.start(space.circuit, guess)
         self._is_active |= self._exceeds(x, _ACTIVE_LOADING)
         last = self._last_solution
         start = Iterate(x) if last is None else Iterate(x, *last[1:])
         while True:
-            rows = np.r_[compiled.equations, compiled.inequalities[self._is_active]]
+            rows = np.r_[compiled.equations, compiled.inequalities[self._is_active], selector_rows]
             answer = self._solver.solve(
                 rows, lower, upper, start, self._clock.remaining_s(), patient
             )
@@ -76,7 +79,7 @@ class FullSpace:
                 self._is_active[:] = True  # without the far limits the problem can be unbounded
             else:
                 break
-        return answer, self._point(answer, guess, *space.controls.bounds(lowest, highest))
+        return answer, self._point(answer, guess, *space.controls.bounds(remaining))
 
     def _exceeds(self, x: Floats, share: float) -> Bools:
         compiled = self._compiled

@@ -40,12 +40,10 @@ class _Cuts:
 class LinearModel:
     def __init__(self, search: Search, relaxed: Point) -> None:
         self._search, self._space = search, search.space
-        devices, scales = search.devices, search.space.problem.setting_scales
-        self._counts = np.array([len(device.levels) for device in devices])
-        self._firsts = np.cumsum(self._counts) - self._counts
-        self._device_of = np.repeat(np.arange(len(devices)), self._counts)
-        self._levels = np.concatenate([device.levels for device in devices])
-        self._levels /= scales[self._device_of]
+        controls = search.space.controls
+        self._counts = np.array([len(device.levels) for device in search.devices])
+        self._firsts, self._device_of = controls.first_levels, controls.device_of
+        self._levels = controls.levels
         # Units on one bus are interchangeable, and rounding noise must not choose among them.
         preference = np.cumsum(np.sqrt(np.arange(len(self._levels))))
         preference -= preference[self._firsts][self._device_of]
@@ -71,7 +69,7 @@ class LinearModel:
         own = _Cuts(rows, centre.excess[rows], centre.sensitivities(rows))
         cuts = [own, *self._cuts(centre, others, rows), *self._curvature(centre, others)]
         every = _Cuts(*(np.concatenate(part) for part in zip(*map(_fields, cuts), strict=True)))
-        on_levels = every.slopes[:, self._device_of] * self._moves(centre)
+        on_levels = self._effects(every.slopes, centre)
         if second_order:
             on_levels[: len(rows)] += self._second_order(centre, rows, on_levels[: len(rows)])
         program, kept, effects = self._program(centre, every, on_levels)
@@ -87,12 +85,16 @@ class LinearModel:
         if pick is None or pick.objective >= limit or pick.choice in search.tried:
             return None
         controls, count = centre.controls.copy(), len(self._counts)
-        controls[:count] = self._levels[self._firsts + pick.choice]
         controls[count:] += pick.continuous[: len(controls) - count]
+        self._space.controls.set_levels(
+            controls[:, None], self._firsts + pick.choice, np.zeros(count, int)
+        )
         return Proposal(pick.choice, controls)
 
-    def _moves(self, centre: Point) -> Floats:
-        return self._levels - centre.controls[self._device_of]
+    def _effects(self, slopes: Floats, centre: Point) -> Floats:
+        return self._space.controls.level_effects(
+            slopes, centre.controls, np.arange(len(self._levels))
+        )
 
     def _always_linked(self, width: int) -> Ints:
         kinds = self._space.controls.kinds
@@ -136,13 +138,13 @@ class LinearModel:
             parts = split(centre.sensitivities(rows), self._always_linked(len(centre.controls)))[
                 :-1
             ]
-        moved = abs(self._moves(centre)) > 0
+        moved = self._levels != centre.controls[self._device_of]
         own = [np.flatnonzero(np.isin(self._device_of, part.columns) & moved) for part in parts]
         width, correction = max(map(len, own), default=0), np.zeros_like(predicted)
         controls = np.repeat(centre.controls[:, None], width, axis=1)
         expected = np.repeat(centre.excess[rows, None], width, axis=1)
         for levels in own:
-            controls[self._device_of[levels], np.arange(len(levels))] = self._levels[levels]
+            self._space.controls.set_levels(controls, levels, np.arange(len(levels)))
             expected[:, : len(levels)] += predicted[:, levels]
         found = [
             np.where(converged, self._space.evaluate(z)[0][rows], np.inf)
@@ -161,7 +163,7 @@ class LinearModel:
         # The curvature has one more epigraph variable, which index -1 stands for.
         epigraph = np.append(table.epigraph, len(table.floors))[cuts.rows]
         floors, prices = np.append(table.floors, 0.0), np.append(table.merit_prices, 1.0)
-        level_cost = centre.merit_gradient[self._device_of] * self._moves(centre) + self._tie_break
+        level_cost = self._effects(centre.merit_gradient[None], centre)[0] + self._tie_break
         is_kept = np.ones(len(epigraph), bool)
         for variable in np.unique(epigraph[epigraph >= 0]).tolist():
             # A term of one device alone is just a cost per level.
@@ -180,14 +182,16 @@ class LinearModel:
         scales = np.append(SCALED_TOLERANCE / table.tolerance, MERIT_SCALE)[cuts.rows[kept], None]
         effects = np.hstack([cuts.slopes[kept], -1.0 * (epigraph[:, None] == used)])
         present = centre.controls[count:]
+        # A selector moves with its level, which `on_levels` has counted.
+        reach_pu = REACH_PU * (np.array(controls.kinds[count:]) != "selector")
         program = LevelProgram(
             self._counts,
             MERIT_SCALE * level_cost,
             scales * on_levels[kept],
             MERIT_SCALE * np.concatenate([centre.merit_gradient[count:], prices[used]]),
             scales * effects[:, count:],
-            np.concatenate([np.maximum(controls.lower[count:] - present, -REACH_PU), floors[used]]),
-            np.concatenate([np.minimum(controls.upper[count:] - present, REACH_PU), used + np.inf]),
+            np.concatenate([np.maximum(controls.lower[count:] - present, -reach_pu), floors[used]]),
+            np.concatenate([np.minimum(controls.upper[count:] - present, reach_pu), used + np.inf]),
             self._allowed * (epigraph < 0) - scales[:, 0] * cuts.excess[kept],
         )
         return program, kept, effects

@@ -64,6 +64,7 @@ class SequentialMilp:
     def _descend(self, start: Point, second_order: bool) -> bool:
         """Follow the proposals, linearising at each, and tell if one was the best so far."""
         search, active = self._search, self._search.relaxation.active
+        search.relaxation.forms.add("controls")
         centre: Point | None = start
         improved, misses = False, 0
         while centre is not None and misses < _MOST_MISSES_IN_A_ROW:

@@ -1,4 +1,4 @@
-"""The continuous problem, with each device's setting held between two of its levels."""
+"""The continuous problem, in which each device may mix the levels that remain to it."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.methods import slp
 from pp_discrete_opf.methods.full_space import FullSpace
@@ -19,7 +20,7 @@ _ON_THE_LIMIT = 0.01  # in multiples of the tolerance
 
 
 class Relaxation:
-    """Selectors only bound a device's setting, so removing a level is a change of bounds.
+    """It has two forms: the Pyomo model, and the space of the controls.
 
     A problem without free controls is a power flow. One that suits it is solved in the space of
     the controls, and any other, or one left undecided there, on the Pyomo model.
@@ -32,34 +33,44 @@ class Relaxation:
         self.active = ActiveSet(self.space)
         self.full_space = FullSpace(self.space, options, clock)
         self.solves = 0
+        self.forms: set[str] = set()  # those that were used since it was last cleared
         self.breakdown: str | None = None  # the solver's word, if the last solve failed
         self._uses_slp = not options.names_a_solver and slp.suits(self.space)
 
+    @property
+    def all_levels(self) -> Remaining:
+        return [device.indices for device in self.devices]
+
     def solve_all_levels(self, start: State | Point, patient: bool = True) -> Point | None:
-        lowest, highest = (np.array([each.levels[at] for each in self.devices]) for at in (0, -1))
         guess = self.space.variables_at(start) if isinstance(start, State) else start.z
-        return self.solve(lowest, highest, self.space.solve_from(guess) or guess, patient)
+        return self.solve(self.all_levels, self.space.solve_from(guess) or guess, patient)
 
     def solve(
-        self, lowest: Floats, highest: Floats, start: Point | Floats, patient: bool = True
+        self,
+        remaining: Remaining,
+        start: Point | Floats,
+        patient: bool = True,
+        on_pyomo: bool = False,
     ) -> Point | None:
         """The local optimum from `start`, or None if none that keeps the limits was found."""
         self.clock.remaining_s()
         self.breakdown = None
-        lower, upper = self.space.controls.bounds(lowest, highest)
+        lower, upper = self.space.controls.bounds(remaining)
         if isinstance(start, Point):
             if np.array_equal(lower, upper):
                 return _if_feasible(self.space.solve(lower, start))
-            if self._uses_slp:
+            if self._uses_slp and not on_pyomo:
                 self.solves += 1
+                self.forms.add("controls")
                 point = slp.solve(self.active, lower, upper, start, self.clock)
                 if point is not None:
                     return _if_feasible(point)
         guess = start.z if isinstance(start, Point) else start
         self.solves += 1
-        answer, point = self.full_space.solve(lowest, highest, guess, patient)
+        self.forms.add("pyomo")
+        answer, point = self.full_space.solve(remaining, guess, patient)
         if len(self.space.circuit.controlled) and point is not None:
-            return self._follow_controls(lowest, highest, point)
+            return self._follow_controls(remaining, point)
         if answer.outcome == "solved" and point is not None:
             return point
         self.clock.remaining_s()
@@ -70,20 +81,20 @@ class Relaxation:
             return _if_feasible(slp.solve(self.active, lower, upper, point, self.clock))
         return None
 
-    def _follow_controls(self, lowest: Floats, highest: Floats, point: Point) -> Point | None:
+    def _follow_controls(self, remaining: Remaining, point: Point) -> Point | None:
         """The Pyomo model has only tangents of the controllers' curves, so iterate."""
         best = None
         for _ in range(_MOST_TANGENTS):
             if point.violation <= _ON_THE_LIMIT and (best is None or point.merit < best.merit):
                 best = point
             self.solves += 1
-            following = self.full_space.solve(lowest, highest, point.z, patient=True)[1]
+            following = self.full_space.solve(remaining, point.z, patient=True)[1]
             if following is None or abs(following.controls - point.controls).max() < _SAME_CONTROLS:
                 break
             point = following
         if best is not None and best.merit <= point.merit + 1e-7:
             return best
-        ends = self.space.controls.bounds(lowest, highest)
+        ends = self.space.controls.bounds(remaining)
         found = _if_feasible(slp.solve(self.active, *ends, point, self.clock))
         return found if best is None or (found is not None and found.merit < best.merit) else best
 

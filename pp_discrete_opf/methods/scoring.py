@@ -56,12 +56,14 @@ class Scorer:
         ]
         return np.concatenate(scores)
 
-    def by_sensitivities(self, point: Point, rows: Ints, devices: Ints, moves: Floats) -> Floats:
+    def by_sensitivities(self, point: Point, rows: Ints, levels: Ints) -> Floats:
         """For single moves of devices, from the tangents of these rows alone."""
         table = self._space.rows
-        excess = point.excess[rows, None] + point.sensitivities(rows)[:, devices] * moves
+        slopes = np.vstack([point.sensitivities(rows), point.merit_gradient])
+        effects = self._space.controls.level_effects(slopes, point.controls, levels)
+        excess = point.excess[rows, None] + effects[:-1]
         violations = np.where(excess > table.tolerance[rows, None], excess, 0.0)
-        merit = point.merit + point.merit_gradient[devices] * moves
+        merit = point.merit + effects[-1]
         for variable in np.unique(table.epigraph[rows][table.epigraph[rows] >= 0]).tolist():
             own, floor = table.epigraph[rows] == variable, table.floors[variable]
             rise = excess[own].max(axis=0, initial=floor) - point.excess[rows[own]].max(

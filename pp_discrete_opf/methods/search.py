@@ -8,8 +8,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.reduced.space import Point
@@ -33,6 +31,7 @@ class Stage:
     name: str
     objective: float = math.nan
     time_s: float = 0.0
+    forms: frozenset[str] = frozenset()  # of the problem that it solved: "pyomo", "controls"
 
 
 @dataclass(frozen=True)
@@ -68,28 +67,29 @@ class Search:
         self.stages[name] = stage
         self.tick()
         started_s = self.clock.elapsed_s
+        self.relaxation.forms.clear()
         try:
             yield stage
         finally:
+            stage.forms |= self.relaxation.forms
             stage.time_s += self.clock.elapsed_s - started_s
             logger.info("%s: objective %.6g after %.3f s", name, stage.objective, stage.time_s)
 
     def tick(self) -> None:
         self.clock.tick(self._stage.name)
 
-    def settings(self, choice: Choice) -> Floats:
-        return np.array([each.levels[at] for each, at in zip(self.devices, choice, strict=True)])
-
     def nearest(self, settings: Floats) -> Choice:
         pairs = zip(self.devices, settings.tolist(), strict=True)
         return tuple(device.nearest(setting) for device, setting in pairs)
 
-    def solve(self, choice: Choice, start: Point | Floats) -> Solution | None:
+    def solve(
+        self, choice: Choice, start: Point | Floats, on_pyomo: bool = False
+    ) -> Solution | None:
         """The best continuous controls for a choice of levels, or None if it is infeasible."""
         if choice not in self.tried:
             self.tick()
-            settings = self.settings(choice)
-            self.tried[choice] = self.relaxation.solve(settings, settings, start)
+            remaining = [(level,) for level in choice]
+            self.tried[choice] = self.relaxation.solve(remaining, start, on_pyomo=on_pyomo)
         point = self.tried[choice]
         return None if point is None else Solution(choice, point)
 

@@ -13,12 +13,12 @@ import pyomo.environ as pyo
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import PLAUSIBLE_VM_PU, Problem
 from pp_discrete_opf.grid.units import UNLIMITED, Unit
-from pp_discrete_opf.model import devices, limits, network, objective
+from pp_discrete_opf.model import devices, extension, limits, network, objective
 from pp_discrete_opf.model.opf_model import OpfModel
 
 
 def build(problem: Problem) -> OpfModel:
-    """The AC-OPF in which each device's setting is a continuous variable."""
+    """The AC-OPF with relaxed selectors."""
     pyomo = pyo.ConcreteModel("discrete AC-OPF")
     pyomo.definition = pyo.ConstraintList()
     pyomo.highest = pyo.VarList()
@@ -32,17 +32,19 @@ def build(problem: Problem) -> OpfModel:
 
     devices.add_units(model, problem)
     regulated = devices.add_regulators(model, problem)
-    flows = []
+    devices.add_selectors(model, problem)
     for block, case in zip(model.blocks, problem.cases, strict=True):
         admittances = devices.admittances(problem, case, regulated)
         network.add_voltages(model, block, problem, case)
-        flows.append(network.branch_flows(block, case, admittances))
-        network.add_balances(model, block, problem, case, admittances, flows[-1])
+        flows = network.branch_flows(block, case, admittances)
+        model.flows = flows if case is problem.intact else model.flows
+        network.add_balances(model, block, problem, case, admittances, flows)
         limits.add_flow_limits(model, block, case, admittances)
         limits.add_voltage_limits(model, block, case)
     limits.add_source_limits(model, problem)
     limits.add_capability_curves(model, problem)
-    objective.add_objective(model, problem, flows[0])
+    extension.add_extension(model, problem)
+    objective.add_objective(model, problem)
     load_data(model, problem)
     return model
 
@@ -65,6 +67,7 @@ def structure_key(problem: Problem) -> bytes:
 
     described: list[Any] = [problem.network.base_mva, problem.objective, problem.free_angles]
     described += [structure_of(unit) for unit in problem.units]
+    described += [problem.extension, problem.selectors and problem.devices]
     arrays: list[Any] = []
     for regulator in problem.regulators:
         costs = [row.cost_per_step for row in regulator.rows]
@@ -85,6 +88,8 @@ def structure_key(problem: Problem) -> bytes:
 
 def load_data(model: OpfModel, problem: Problem) -> None:
     pyomo, base_mva, units = model.pyomo, problem.network.base_mva, problem.units
+    devices.add_selectors(model, problem)
+    _bound(pyomo.extension_variable, problem.extension.variable_bounds)
     _store(pyomo.present_p, [unit.p_mw / base_mva for unit in units])
     _store(pyomo.present_q, [unit.q_mvar / base_mva for unit in units])
     _store(pyomo.present_vm, [unit.vm_pu or 1.0 for unit in units])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import casadi as ca
@@ -34,18 +34,35 @@ def compiled_model(problem: Problem) -> CompiledModel:
 
 
 class CompiledModel:
-    """Rows are the objective, the equations, the inequalities, then any extra ones."""
+    """Rows are the objective, the equations, the inequalities, then two per device with selectors.
 
-    def __init__(self, model: OpfModel, problem: Problem, extra: Sequence[Any] = ()) -> None:
+    Selectors that only bound a setting are presolved, unless it `keeps_all_selectors`.
+    """
+
+    def __init__(
+        self, model: OpfModel, problem: Problem, keeps_all_selectors: bool = False
+    ) -> None:
         self.model = model
         pyomo = model.pyomo
-        self.variables = list(pyomo.component_data_objects(pyo.Var))
+        kept = list(pyomo.selector if keeps_all_selectors else problem.selectors.values())
+        self.selectors = [pyomo.selector[key] for key in kept]
+        self._selecting = list(dict.fromkeys(device for device, _ in kept))
+        extra = [
+            rows[at] for at in self._selecting for rows in (pyomo.one_level, pyomo.setting_of_level)
+        ]
+        self.variables = [
+            variable
+            for variables in pyomo.component_objects(pyo.Var)
+            if variables is not pyomo.selector
+            for variable in variables.values()
+        ] + self.selectors
         self._parameters = list(pyomo.component_data_objects(pyo.Param))
         self._index_of = {id(variable): at for at, variable in enumerate(self.variables)}
         constraints: list[Any] = [*model.equations, *model.inequalities, *extra]
         bodies = [pyomo.objective.expr, *(row.body for row in constraints)]
         self._whole = decompose(bodies, self.variables, self._parameters)
-        self.constraints = dict(enumerate(constraints, 1))
+        written = [row.constraint for row in constraints[: len(constraints) - len(extra)]]
+        self.constraints = dict(enumerate([*written, *extra], 1))
 
         self.row_count = len(bodies)
         self.equations = 1 + np.arange(len(model.equations))
@@ -106,12 +123,19 @@ class CompiledModel:
     def rows(self, rows: Ints) -> Rows:
         return self.cache.get(("rows", rows.tobytes()), lambda: Rows(self._whole, rows))
 
-    def bounds(self, lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
-        """Variable bounds with each device's setting held between two values."""
-        lower, upper = self.lower.copy(), self.upper.copy()
-        lower[self.settings] = lowest / self.problem.setting_scales
-        upper[self.settings] = highest / self.problem.setting_scales
-        return lower, upper
+    def presolve(self) -> tuple[Floats, Floats, Ints]:
+        """The bounds that the fixed selectors leave, and the selectors' rows that stay open."""
+        problem, lower, upper = self.problem, self.lower.copy(), self.upper.copy()
+        levels: list[list[float]] = [[] for _ in problem.devices]
+        for (device, level), selector in self.model.pyomo.selector.items():
+            levels[device] += [problem.devices[device].levels[level]] * (not selector.fixed)
+        for bounds, end in ((lower, 0), (upper, -1)):
+            bounds[self.settings] = [settings[end] for settings in levels] / problem.setting_scales
+        for at, selector in zip(self.indices(self.selectors), self.selectors, strict=True):
+            upper[at] = not selector.fixed
+            lower[at] = upper[at] * (len(levels[selector.index()[0]]) == 1)
+        is_open = np.repeat([len(levels[device]) > 1 for device in self._selecting], 2)
+        return lower, upper, self.row_count - len(is_open) + np.flatnonzero(is_open)
 
     def links(self, circuit: Circuit) -> tuple[Ints, Ints]:
         """The model's variables that the circuit has too, and their numbers there."""
@@ -122,6 +146,9 @@ class CompiledModel:
         for block, nodes in zip(self.model.blocks, circuit.nodes, strict=True):
             pairs.append((self.indices(block.vm.values()), nodes))
             pairs.append((self.indices(block.va.values()), circuit.node_count + nodes))
+        selectors = [pyomo.selector[key] for key in self.problem.selectors.values()]
+        pairs.append((self.indices(pyomo.extension_variable.values()), circuit.variables))
+        pairs.append((self.indices(selectors), circuit.selectors))
         for block, imbalance in zip(self.model.blocks, circuit.imbalances, strict=False):
             pairs.append((self.indices([block.imbalance]), np.array([imbalance])))
         # The intact grid comes last, and so has the last word on a setpoint that all share.

@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
 
@@ -33,7 +34,7 @@ def add_units(model: OpfModel, problem: Problem) -> None:
     for name in ("present_p", "present_q", "present_vm", "q_per_p"):
         pyomo.add_component(name, pyo.Param(units, mutable=True, initialize=0.0))
     for at, unit in enumerate(problem.units):
-        if unit.q_per_p is not None:
+        if unit.q_per_p is not None and not (unit.q_control and at < len(problem.unit_nodes)):
             change = pyomo.p[at] - pyomo.present_p[at]
             model.define(pyomo.q[at], pyomo.present_q[at] + pyomo.q_per_p[at] * change)
         if unit.received_mw is not None:
@@ -95,19 +96,37 @@ def admittances(
 
 
 def add_selectors(model: OpfModel, problem: Problem) -> None:
-    """One selector in [0, 1] per level. Their only effect is to bound the setting."""
-    pyomo = model.pyomo
+    """One selector in [0, 1] per level: Σ selector = 1 and Σ level·selector = setting.
+
+    Those of other levels, as of an earlier time step, are replaced.
+    """
+    pyomo, levels = model.pyomo, [device.levels for device in problem.devices]
+    if getattr(pyomo, "levels", None) == levels:
+        return
+    for name in ("selector", "one_level", "setting_of_level"):
+        pyomo.del_component(name)
     pairs = [(at, level) for at, device in enumerate(problem.devices) for level in device.indices]
+    pyomo.levels = levels
     pyomo.selector = pyo.Var(pairs, bounds=(0, 1), initialize=0.0)
-    pyomo.one_level = pyo.Constraint(range(len(problem.devices)))
-    pyomo.setting_of_level = pyo.Constraint(range(len(problem.devices)))
+    pyomo.one_level = pyo.Constraint(range(len(levels)))
+    pyomo.setting_of_level = pyo.Constraint(range(len(levels)))
     settings = model.settings(problem.stepwise_units)
     for at, device in enumerate(problem.devices):
         selectors = [pyomo.selector[at, level] for level in device.indices]
-        levels = [level / problem.setting_scales[at] for level in device.levels]
+        factors = np.divide(device.levels, problem.setting_scales[at]).tolist()
         pyomo.one_level[at] = sum(selectors) == 1
-        weighted = sum(level * selector for level, selector in zip(levels, selectors, strict=True))
-        pyomo.setting_of_level[at] = weighted - settings[at] == 0
+        pyomo.setting_of_level[at] = (
+            pyo.sum_product(factors, selectors, index=device.indices) - settings[at] == 0
+        )
+
+
+def remove_levels(model: OpfModel, remaining: Remaining) -> None:
+    """Fix the selectors of all other levels at 0."""
+    for (device, level), selector in model.pyomo.selector.items():
+        if level in remaining[device]:
+            selector.unfix()
+        else:
+            selector.fix(0.0)
 
 
 class _Spline:

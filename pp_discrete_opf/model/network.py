@@ -13,9 +13,7 @@ from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.units import zip_factor
 from pp_discrete_opf.model.devices import Admittances, Pair
 from pp_discrete_opf.model.limits import add_range
-from pp_discrete_opf.model.opf_model import Equation, Expression, OpfModel
-
-Flows = dict[int, list[list[Any]]]  # per branch, the terms of: from P, from Q, to P, to Q
+from pp_discrete_opf.model.opf_model import Equation, Expression, Flows, OpfModel
 
 
 def add_voltages(model: OpfModel, block: Any, problem: Problem, case: Case) -> None:
@@ -105,6 +103,8 @@ def add_balances(
                         + block.q_by_p[own] * model.pyomo.p[at]
                         + block.q_by_vm[own] * vm
                     )
+                    if block is model.pyomo.grid:
+                        model.define(power[at], value)
                 if name == "p" and slack_shares[own]:
                     value = value + slack_shares[own] * block.imbalance
                 taken = -value if unit.feeds_in else value

@@ -9,14 +9,13 @@ import pyomo.environ as pyo
 
 from pp_discrete_opf.grid.problem import TIE_BREAK_PER_STEP, Problem
 from pp_discrete_opf.model.devices import delivered_p
-from pp_discrete_opf.model.network import Flows
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
 
 # As a share of the objective's scale: above solver noise, and far below any real difference.
 _PROXIMAL_WEIGHT = 1e-6
 
 
-def add_objective(model: OpfModel, problem: Problem, flows: Flows) -> None:
+def add_objective(model: OpfModel, problem: Problem) -> None:
     """`cost` is in the user's unit, `merit` ranks solutions, and `objective` is minimised."""
     pyomo, block = model.pyomo, model.pyomo.grid
     deviations = list(_deviations(model, problem))
@@ -25,14 +24,15 @@ def add_objective(model: OpfModel, problem: Problem, flows: Flows) -> None:
     pairs = zip(problem.objective.deviations, deviations, strict=True)
     surcharges = [(term.weight - 1) * value for term, value in pairs if term.weight != 1]
     if problem.objective.name == "losses":
-        terms += _losses(model, problem, flows)
+        terms += _losses(model, problem)
     moves = []
     for position, regulator in zip(pyomo.position.values(), problem.regulators, strict=True):
         for row, present in regulator.priced_moves:
             moves.append(model.highest_of(position - present, present - position))
             terms.append(row.cost_per_step * moves[-1])
             surcharges += [] if problem.objective.prices_steps else [-terms[-1]]
-    pyomo.cost = pyo.Expression(expr=pyo.quicksum(terms))
+    surcharges += [] if problem.objective.prices_steps else [-pyomo.extra_cost]
+    pyomo.cost = pyo.Expression(expr=pyo.quicksum([*terms, pyomo.extra_cost]))
     tie_break, penalties = TIE_BREAK_PER_STEP * sum(moves), pyo.quicksum(model.penalties)
     weighted = problem.objective_weight * (pyomo.cost + pyo.quicksum(surcharges))
     pyomo.merit = pyo.Expression(expr=weighted + _rules(model, problem) + tie_break + penalties)
@@ -43,10 +43,10 @@ def add_objective(model: OpfModel, problem: Problem, flows: Flows) -> None:
 def _rules(model: OpfModel, problem: Problem) -> Expression:
     """Keep the goals reached so far, and return the largest curtailed share if that is the goal."""
     pyomo, objective, base_mva = model.pyomo, problem.objective, problem.network.base_mva
-    pyomo.cap = pyo.ConstraintList()
+    pyomo.goal_cap = pyo.ConstraintList()
     for cap in objective.caps:
         total = sum(factor * (pyomo.p[at] - pyomo.present_p[at]) for at, factor in cap.factors)
-        model.limit(pyomo.cap, total, cap.most_mw / base_mva, 0.0)
+        model.limit(pyomo.goal_cap, total, cap.most_mw / base_mva, 0.0)
     shares = [1 - pyomo.p[at] / pyomo.present_p[at] for at in objective.sharers]
     return model.highest_of(*shares) if shares else 0.0
 
@@ -84,11 +84,13 @@ def _costs(model: OpfModel, block: Any, problem: Problem) -> Iterator[Expression
             yield scale * model.highest_of(*pieces)
 
 
-def _losses(model: OpfModel, problem: Problem, flows: Flows) -> list[Expression]:
+def _losses(model: OpfModel, problem: Problem) -> list[Expression]:
     """What all branches and dclines take in; an xward's inner branch is part of a load."""
     units = problem.units[: len(problem.unit_nodes)]
     inner = set(problem.network.branches_of.get("xward", [[]])[0])
-    terms = [term for at, flow in flows.items() if at not in inner for term in (*flow[0], *flow[2])]
+    terms = [
+        term for at, flow in model.flows.items() if at not in inner for term in (*flow[0], *flow[2])
+    ]
     terms += [model.pyomo.p[at] for at, unit in enumerate(units) if unit.table == "dcline"]
     return [problem.network.base_mva * pyo.quicksum(terms)]
 

@@ -8,6 +8,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 Expression = Any
+Flows = dict[int, list[list[Any]]]  # per branch, the terms of: from P, from Q, to P, to Q
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Equation:
     constraint: Any
     body: Expression
     defines: Any = None
+    value: Expression = None
 
 
 @dataclass(frozen=True)
@@ -37,10 +39,11 @@ class OpfModel:
     equations: list[Equation] = field(default_factory=list)
     inequalities: list[Inequality] = field(default_factory=list)
     penalties: list[Expression] = field(default_factory=list)
+    flows: Flows = field(default_factory=dict)  # of the intact grid
 
     def define(self, variable: Any, value: Expression) -> None:
         body = value - variable
-        self.equations.append(Equation(self.pyomo.definition.add(body == 0), body, variable))
+        self.equations.append(Equation(self.pyomo.definition.add(body == 0), body, variable, value))
 
     def limit(
         self,

@@ -18,8 +18,17 @@ from pp_discrete_opf.powerflow.controlled import ControlledTerminals
 
 def circuit_of(problem: Problem) -> Circuit:
     """The stack of the problem's cases, built once for each set of topologies."""
-    key = ("circuit", problem.source_pattern, *(case.network for case in problem.cases))
+    key = (
+        "circuit",
+        problem.source_pattern,
+        _auxiliary_count(problem),
+        *(case.network for case in problem.cases),
+    )
     return problem.cache.get(key, lambda: Circuit(problem, problem.cases))
+
+
+def _auxiliary_count(problem: Problem) -> int:
+    return len(problem.extension.variable_bounds) + len(problem.selectors)
 
 
 class Givens(NamedTuple):
@@ -35,6 +44,7 @@ class Circuit:
     regulator, in per unit. A batch has one point per column. Each node has a P and a Q balance,
     and two `unknowns`: its angle or its slack's P, and its magnitude or its source's Q. With a
     distributed slack each case has an `imbalance` as well, which takes the place of the slack's P.
+    Last come the extension's `variables` and `selectors`, which no equation uses.
     """
 
     def __init__(self, problem: Problem, cases: Sequence[Case]) -> None:
@@ -55,7 +65,11 @@ class Circuit:
         self.size = 2 * (count + per_unit.size) + per_regulator.size
         self.slack_shares = np.array([case.slack_shares() for case in cases])
         self.imbalances = self.size + np.arange(len(cases) * (cases[0].slack_weights is not None))
-        self.size += len(self.imbalances)
+        auxiliary = self.size + len(self.imbalances) + np.arange(_auxiliary_count(problem))
+        self.variables, self.selectors = np.split(
+            auxiliary, [len(problem.extension.variable_bounds)]
+        )
+        self.size += len(self.imbalances) + len(auxiliary)
         self._intact_nodes = self._by_node([case.intact_nodes for case in cases])
         self._flat_angles_rad = problem.network.flat_angles_rad[self._intact_nodes]
         self._read_units(problem, cases)
@@ -151,6 +165,7 @@ class Circuit:
         z[self.p] = state.p_mw[: self.p.shape[1]] / self.base_mva
         z[self.q] = state.q_mvar[: self.p.shape[1]] / self.base_mva
         z[self.positions] = state.positions[: self.positions.shape[1]]
+        z[self.variables[: len(state.variables)]] = state.variables[: len(self.variables)]
         return z
 
     def demand_pu(self, bus_demand_mva: Complexes) -> Complexes:

@@ -11,6 +11,8 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.columns import Cells, flags, numbers
+from pp_discrete_opf.grid.extension import TABLE, Constraint, Selector, Symbol
+from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.options import FlowLimit
 
@@ -32,6 +34,7 @@ class Reading(NamedTuple):
     value: float
     bound: float
     outage: str = ""
+    constraint: Constraint | None = None  # if the limit is one of the extension's
 
     @property
     def excess(self) -> float:
@@ -51,6 +54,8 @@ class Reading(NamedTuple):
     @property
     def tolerances(self) -> float:
         """The excess in multiples of what still counts as none."""
+        if self.constraint is not None:
+            return np.inf if np.isnan(self.value) else self.excess / self.constraint.tolerance
         tolerance = {"pu": limits.VOLTAGE_TOLERANCE_PU, "%": limits.LOADING_TOLERANCE_PERCENT}
         return self.excess / tolerance.get(self.unit, limits.POWER_TOLERANCE_MVA)
 
@@ -138,3 +143,38 @@ def unit_readings(units: Sequence[Unit], powers: Powers) -> Iterator[Reading]:
             for end, bound in zip(("min", "max"), ends, strict=True):
                 if abs(bound) < np.inf:
                     yield Reading(unit.table, unit.element, f"{end}_{quantity}", value, bound)
+
+
+def violated_constraints(problem: Problem, state: State, imbalance_mw: float) -> Iterator[Reading]:
+    """Those of the extension. One with a variable of the user's needs a state with its value."""
+    base_mva, flat_rad = problem.network.base_mva, problem.network.flat_angles_rad
+    settings = [*state.p_mw[problem.stepwise_units], *state.positions]
+    values = {
+        "p": state.p_mw / base_mva,
+        "q": state.q_mvar / base_mva,
+        "vm": abs(state.voltage_pu),
+        "va": flat_rad + np.angle(state.voltage_pu * np.exp(-1j * flat_rad)),
+        "position": state.positions,
+        "imbalance": np.array([imbalance_mw / base_mva]),
+        "variable": np.array(state.variables or [0.0]),
+    }
+
+    def value_of(symbol: Symbol | Selector) -> float:
+        if isinstance(symbol, Symbol):
+            return values[symbol.kind][symbol.number]
+        device, level = problem.selectors.get(symbol, (None, None))
+        return np.float64(
+            device is not None and problem.devices[device].nearest(settings[device]) == level
+        )
+
+    for number, constraint in enumerate(problem.extension.constraints):
+        symbols = constraint.formula.symbols
+        if any(symbol[0] == "variable" and symbol[1] for symbol in symbols) and not state.variables:
+            continue
+        value = float(constraint.formula([value_of(symbol) for symbol in symbols]))
+        for sign, bound in constraint.sides():
+            reading = Reading(
+                TABLE, number, "max" if sign > 0 else "min", value, bound, constraint=constraint
+            )
+            if reading.tolerances > 1:
+                yield reading

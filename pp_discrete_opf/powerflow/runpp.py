@@ -18,7 +18,7 @@ from pandapower.results import reset_results
 
 from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.errors import InputError
-from pp_discrete_opf.grid.columns import flags, write_numbers
+from pp_discrete_opf.grid.columns import flags, numbers, write_numbers
 from pp_discrete_opf.grid.network import bus_nodes, node_count
 from pp_discrete_opf.grid.q_control import QControl, der_controllers, read_q_controls, refreshed
 from pp_discrete_opf.grid.slacks import common_start_voltages
@@ -156,7 +156,8 @@ class Runpp:
         try:
             for (table, element, column), vm_pu in replaced.items():
                 write_numbers(net, table, column, [element], [vm_pu])
-            return self.converges(net, **arguments)
+            start = {} if "init" in arguments else {"init_vm_pu": _mean_setpoint_pu(net)}
+            return self.converges(net, **start | dict(arguments))
         finally:
             net.update(sources)
 
@@ -212,6 +213,15 @@ class Runpp:
         other = copy.copy(self.net)
         other.update(_conversion_of(self._kept or self.net))
         return other
+
+
+def _mean_setpoint_pu(net: pandapowerNet) -> float:
+    """Where `runpp` starts by default. Its own queries for this take a third of its time."""
+    setpoints_pu = [
+        numbers(net, table, "vm_pu")[flags(net, table, "in_service", True)]
+        for table in ("ext_grid", "gen")
+    ]
+    return float(sum(map(np.sum, setpoints_pu)) / max(sum(map(len, setpoints_pu)), 1))
 
 
 def node_voltages(net: pandapowerNet) -> Complexes:

@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.grid.extension import Symbol
 from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.powerflow.readings import unit_powers, unit_readings
@@ -29,6 +30,11 @@ def share_as_optimised(net: pandapowerNet, problem: Problem, state: State) -> tu
     if not shared:
         return ()
     priced = {(units[cost.unit].key, cost.power) for cost in problem.objective.costs}
+    priced |= {
+        (units[symbol.number].key, symbol.kind)
+        for symbol in problem.extension.symbols
+        if isinstance(symbol, Symbol) and symbol.kind in ("p", "q")
+    }
     powers = unit_powers(net, units)
     readings = unit_readings(units, powers)
     broken = {(each[:2], each.limit[4]) for each in readings if each.tolerances > 1}

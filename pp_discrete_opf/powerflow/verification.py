@@ -19,7 +19,13 @@ from pp_discrete_opf.grid.setpoints import Setpoint, applied, setpoints_of
 from pp_discrete_opf.options import FlowLimit
 from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import Circuit
-from pp_discrete_opf.powerflow.readings import Reading, unit_powers, violated
+from pp_discrete_opf.powerflow.readings import (
+    Reading,
+    unit_powers,
+    violated,
+    violated_constraints,
+    worst_first,
+)
 from pp_discrete_opf.powerflow.runpp import MAX_ITERATION, TOLERANCE_MVA, Runpp, node_voltages
 from pp_discrete_opf.powerflow.sharing import share_as_optimised
 
@@ -183,6 +189,9 @@ def _read(
         for each in violated(net, problem.units, powers, flow_limit)
         if not (each.unit == "pu" and each[:2] in overruled)
     ]
+    if problem.extension.constraints:
+        imbalance_mw = (p_mw - state.p_mw)[problem.intact.slack_shares() > 0].sum()
+        violations = worst_first([*violations, *violated_constraints(problem, state, imbalance_mw)])
     tables = {name: table for name, table in net.items() if name.startswith("res_")}
     used = net._options
     is_plain = is_own_start and net._ppc["iterations"] <= _DEFAULT_MAX_ITERATION

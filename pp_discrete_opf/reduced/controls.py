@@ -7,7 +7,8 @@ import math
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.grid.problem import PLAUSIBLE_VM_PU, Problem
 from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.powerflow.circuit import Circuit
@@ -19,8 +20,9 @@ class Controls:
     """The devices' settings come first, then the continuous controls; all in per unit or steps.
 
     Attributes:
-        kinds: Per control, "p", "q", "position", "vm", "va", or "share" for the power of a
-            source that is not the first on its node.
+        kinds: Per control, "p", "q", "position", "vm", "va", "share" for the power of a
+            source that is not the first on its node, or the extension's "variable" or "selector".
+        levels: The settings at all levels, device after device, from `first_levels` on.
     """
 
     def __init__(self, problem: Problem, circuit: Circuit) -> None:
@@ -37,7 +39,20 @@ class Controls:
             for each in problem.regulators
         ]
         self.device_count = len(self.kinds)
-        self._link(*self._unit_powers(powers), positions, *self._voltages())
+        counts = np.array([len(device.levels) for device in problem.devices], int)
+        self.first_levels = np.cumsum(counts) - counts
+        self.device_of = np.repeat(np.arange(len(counts)), counts)
+        self.levels = np.array([level for device in problem.devices for level in device.levels])
+        self.levels /= problem.setting_scales[self.device_of]
+        selectors = [self._add("selector", (0.0, 1.0)) for _ in problem.selectors]
+        self.selectors = self.device_count + np.arange(len(selectors))
+        self._selected = np.array(
+            [self.first_levels[device] + level for device, level in problem.selectors.values()], int
+        )
+        variables = [
+            self._free_within("variable", ends) for ends in problem.extension.variable_bounds
+        ]
+        self._link(*self._unit_powers(powers), positions, *self._voltages(), variables + selectors)
         self.lower, self.upper = np.array(self._ranges, float).reshape(-1, 2).T
 
     def __len__(self) -> int:
@@ -107,11 +122,12 @@ class Controls:
         positions: list[Link],
         magnitudes: dict[int, Link],
         angles: dict[int, Link],
+        auxiliary: list[Link],
     ) -> None:
         circuit, problem = self._circuit, self._problem
         intact_nodes, nothing = problem.unit_nodes.tolist(), (-1, 0.0, 0.0)
         is_source = np.array([unit.vm_pu is not None for unit in problem.units])
-        variables, links = [], []
+        variables, links = [circuit.variables, circuit.selectors], list(auxiliary)
         for at, case in enumerate(problem.cases):
             slacks, sources = circuit.holders[at]
             units, nodes = case.unit_setpoints, circuit.nodes[at]
@@ -158,12 +174,47 @@ class Controls:
         """d/dcontrols = (dz/dcontrols)ᵀ·d/dz, with a column per function."""
         return self._transposed @ by_variables
 
-    def bounds(self, lowest: Floats, highest: Floats) -> tuple[Floats, Floats]:
-        """The bounds with each device's setting held between two values in MW or steps."""
+    def bounds(self, remaining: Remaining) -> tuple[Floats, Floats]:
+        """Each setting between its lowest and highest level, and the others' selectors at 0."""
         lower, upper = self.lower.copy(), self.upper.copy()
-        lower[: self.device_count] = lowest / self._problem.setting_scales
-        upper[: self.device_count] = highest / self._problem.setting_scales
+        for bounds, end in ((lower, 0), (upper, -1)):
+            ends = np.array([levels[end] for levels in remaining], int)
+            bounds[: self.device_count] = self.levels[self.first_levels + ends]
+        for control, (device, level) in zip(
+            self.selectors, self._problem.selectors.values(), strict=True
+        ):
+            upper[control] = level in remaining[device]
+            lower[control] = upper[control] * (len(remaining[device]) == 1)
         return lower, upper
+
+    def set_levels(self, controls: Floats, levels: Ints, columns: Ints) -> None:
+        """In each of these columns of `controls`, put a device on one of `self.levels`."""
+        controls[self.device_of[levels], columns] = self.levels[levels]
+        selectors, places = np.nonzero(
+            self.device_of[self._selected, None] == self.device_of[levels]
+        )
+        controls[self.selectors[selectors], columns[places]] = (
+            self._selected[selectors] == levels[places]
+        )
+
+    def level_effects(self, slopes: Floats, controls: Floats, levels: Ints) -> Floats:
+        """Per row of slopes by the controls, the change if a device alone takes each level."""
+        devices = self.device_of[levels]
+        effects = slopes[:, devices] * (self.levels[levels] - controls[devices])
+        if len(self.selectors):
+            moves = (self._selected[:, None] == levels) - controls[self.selectors, None]
+            effects += slopes[:, self.selectors] @ (
+                moves * (self.device_of[self._selected, None] == devices)
+            )
+        return effects
+
+    def interpolate_selectors(self, z: Floats) -> None:
+        """Let the two levels next to each setting make it up."""
+        settings = self.read(z)
+        for variable, level in zip(self._circuit.selectors, self._selected, strict=True):
+            device = self.device_of[level]
+            siblings = np.flatnonzero(self.device_of == device)
+            z[variable] = np.interp(settings[device], self.levels[siblings], siblings == level)
 
 
 def _scaled(link: Link, factor: float, offset: float) -> Link:

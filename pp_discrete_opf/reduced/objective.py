@@ -12,6 +12,7 @@ from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.objective import Cost
 from pp_discrete_opf.grid.problem import TIE_BREAK_PER_STEP, Problem
 from pp_discrete_opf.powerflow.circuit import Circuit
+from pp_discrete_opf.reduced.extension import quantity_of
 from pp_discrete_opf.reduced.quantities import Quantities
 from pp_discrete_opf.reduced.rows import RowList
 
@@ -79,6 +80,9 @@ def add_objective(
             add_highest(position, lines, row.cost_per_step, merit)
     for node, target_pu in problem.voltage_targets():
         terms.append((circuit.nodes[0][node], target_pu**2, -2 * target_pu, 1.0, 1.0))
+    if problem.extension.cost is not None:
+        extra_cost = quantity_of(problem.extension.cost, problem, circuit, quantities)
+        terms.append((extra_cost, 0.0, 1.0, 0.0, float(problem.objective.prices_steps)))
     _add_rules(rows, problem, circuit)
     own, *columns = np.array(terms, float).reshape(-1, 5).T
     return Quadratic(own.astype(int), *columns)

@@ -17,7 +17,8 @@ class Kind(enum.IntEnum):
     LOADING = 1  # an entry of the case's flow limits
     P = 2  # a unit
     Q = 3  # a unit
-    OTHER = 4  # a capability curve, or a piece of the objective
+    CONSTRAINT = 4  # one of the extension's
+    OTHER = 5  # a capability curve, or a piece of the objective
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import circuit_of
 from pp_discrete_opf.reduced.controls import Controls
+from pp_discrete_opf.reduced.extension import add_constraints
 from pp_discrete_opf.reduced.limits import add_limits
 from pp_discrete_opf.reduced.objective import add_objective
 from pp_discrete_opf.reduced.quantities import Quantities
@@ -30,6 +31,7 @@ class ControlSpace:
         self.controls = Controls(problem, self.circuit)
         self.quantities, rows = Quantities(problem, self.circuit), RowList()
         add_limits(rows, problem, self.circuit, self.quantities)
+        add_constraints(rows, problem, self.circuit, self.quantities)
         self.quadratic = add_objective(rows, problem, self.circuit, self.quantities)
         self.rows = rows.finish(len(self.quantities))
         self.is_hard = self.rows.epigraph < 0
@@ -40,7 +42,7 @@ class ControlSpace:
 
     @property
     def has_continuous_controls(self) -> bool:
-        return len(self.controls) > self.controls.device_count
+        return len(self.controls) > self.controls.device_count + len(self.controls.selectors)
 
     @cached_property
     def is_curved(self) -> bool:
@@ -53,7 +55,9 @@ class ControlSpace:
         """The state as a point of the circuit, with each setpoint brought within its range."""
         z = self.circuit.point(state)
         controls = np.clip(self.controls.read(z), self.controls.lower, self.controls.upper)
-        return self.controls.write(z, controls[:, None])[:, 0]
+        z = self.controls.write(z, controls[:, None])[:, 0]
+        self.controls.interpolate_selectors(z)
+        return z
 
     def solve_from(self, z: Floats, near: newton.Jacobian | None = None) -> Point | None:
         """The power flow at the setpoints in `z`, or None if it diverges in any case."""
@@ -108,6 +112,7 @@ class ControlSpace:
             z[circuit.p[case]] * circuit.base_mva,
             z[circuit.q[case]] * circuit.base_mva,
             z[circuit.positions[case]],
+            tuple(z[circuit.variables].tolist()),
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.grid import extension
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import Point
@@ -55,7 +56,7 @@ def _multipliers(point: Point, rows: Ints, devices_are_free: bool) -> Floats | N
     # The bounds of these controls are rows too, which are to carry the price.
     is_row = np.isin(controls.kinds, ("vm", "share"))
     reach = np.full(len(controls), _REACH_PU)
-    reach[: controls.device_count] *= devices_are_free
+    reach[: controls.device_count + len(controls.selectors)] *= devices_are_free
     down = np.clip(np.where(is_row, -np.inf, controls.lower) - point.controls, -reach, 0)
     up = np.clip(np.where(is_row, np.inf, controls.upper) - point.controls, 0, reach)
     program = highs.Program(
@@ -100,6 +101,10 @@ def _limit(point: Point, row: int) -> tuple[Limit, float] | None:
         element, percent = int(flows.element[subject]), float(flows.limit_percent[subject])
         limit = (flows.table[subject], element, "max_loading_percent", percent, case)
         return limit, 1 / percent
+    if kind == Kind.CONSTRAINT:
+        constraint = problem.extension.constraints[subject]
+        bound = constraint.upper if is_max else constraint.lower
+        return (extension.TABLE, int(subject), end, bound, case), 1 / constraint.scale
     if kind == Kind.OTHER or problem.units[subject].side:
         return None
     unit, base_mva = problem.units[subject], problem.network.base_mva

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.grid import extension
 from pp_discrete_opf.grid.columns import element_name
 from pp_discrete_opf.grid.outage_limits import limit_columns
 from pp_discrete_opf.options import Method, ObjectiveName, Options
@@ -44,7 +45,8 @@ class DiscreteOPFResult:
         n_solves: Solves of the nonlinear problem.
         n_power_flows: Calls of `runpp`.
         timings: Seconds spent on "read", "build", "search" and "confirm", and the "total".
-        stages: Objective and time of each stage of the search.
+        stages: Objective and time of each stage of the search, and the `form` of the problem that
+            solved it: "pyomo", "controls", or a mere "power flow".
         history: A row per step of the deflation.
         changes: The setpoints that differ from before.
         violations_before: As `check_limits` before the run; None if that power flow diverges.
@@ -154,10 +156,15 @@ def make_result(
     binding, switching = _binding_limits(net, outcome), outcome.switching
     stages = pd.DataFrame(
         [
-            (stage.name, stage.objective, stage.time_s)
+            (
+                stage.name,
+                stage.objective,
+                stage.time_s,
+                " and ".join(sorted(stage.forms)) or "power flow",
+            )
             for stage in (search.stages.values() if search else ())
         ],
-        columns=["stage", "objective", "time_s"],
+        columns=["stage", "objective", "time_s", "form"],
     ).set_index("stage")
     setpoints = net[SETPOINT_TABLE]
     changed = (setpoints.value - setpoints.before.fillna(0)).abs() > _NOTABLE_CHANGE
@@ -233,7 +240,11 @@ def _binding_limits(net: pandapowerNet, outcome: Outcome) -> pd.DataFrame:
             )
             column = columns[net[table].index.get_loc(element)]
         prices = (final.get(limit, math.nan), relaxed.get(limit, math.nan))
-        name = element_name(net, table, element)
+        name = (
+            outcome.problem.extension.constraints[element].name
+            if table == extension.TABLE
+            else element_name(net, table, element)
+        )
         rows.append((table, element, name, column, bound, *prices, case.label or None))
     names = ["table", "element", "name", "limit", "bound", "shadow_price", "relaxed_shadow_price"]
     found = pd.DataFrame(rows, columns=[*names, "outage"])

@@ -19,8 +19,20 @@ def violation_table(
     columns = ["table", "element", "name", "limit", "value", "bound", "excess", "unit", "outage"]
     name_of = functools.cache(functools.partial(element_name, net))
     rows = [
-        (*each[:2], name_of(*each[:2]), *each[2:5], each.excess, each.unit, each.outage or None)
-        for each in readings
+        (
+            reading.table,
+            reading.element,
+            reading.constraint.name
+            if reading.constraint
+            else name_of(reading.table, reading.element),
+            reading.limit,
+            reading.value,
+            reading.bound,
+            reading.excess,
+            reading.unit,
+            reading.outage or None,
+        )
+        for reading in readings
     ]
     numeric = {"element": "int64"} | dict.fromkeys(("value", "bound", "excess"), "float64")
     table = pd.DataFrame(rows, columns=columns).astype(numeric)
@@ -41,7 +53,8 @@ def _line(row: Any) -> str:
     element, outage = describe(row.table, row.element, row.name), getattr(row, "outage", None)
     if row.limit == "power_flow":
         return f"after the outage of {element}: the power flow has no solution"
+    unit = f" {row.unit}".rstrip()
     return ("" if pd.isna(outage) else f"after the outage of {outage}: ") + (
-        f"{element}: {row.value:.6g} {row.unit} against {row.limit} {row.bound:.6g}, "
-        f"off by {row.excess:.3g} {row.unit}"
+        f"{element}: {row.value:.6g}{unit} against {row.limit} {row.bound:.6g}, "
+        f"off by {row.excess:.3g}{unit}"
     )

@@ -35,8 +35,10 @@ class PyomoSolver:
     ) -> Answer:
         compiled = self._compiled
         active = set(rows.tolist())
-        for at, row in compiled.constraints.items():
-            (row.constraint.activate if at in active else row.constraint.deactivate)()
+        compiled.model.pyomo.one_level.deactivate()  # presolved, unless among the rows
+        compiled.model.pyomo.setting_of_level.deactivate()
+        for at, constraint in compiled.constraints.items():
+            (constraint.activate if at in active else constraint.deactivate)()
         own_bounds = [variable.bounds for variable in compiled.variables]
         start_x = np.clip(start.x, lower, upper)
         for variable, value, *ends in zip(compiled.variables, start_x, lower, upper, strict=True):

@@ -92,4 +92,6 @@ def _cost(point: Point, after: Verified) -> float:
     """The objective at `runpp`'s voltages and powers."""
     if len(point.space.circuit.imbalances):
         return point.space.at_voltages(point.z, after.state.voltage_pu).cost
-    return float(point.space.evaluate(point.space.circuit.point(after.state)[:, None])[2][0])
+    z = point.space.circuit.point(after.state)
+    point.space.controls.interpolate_selectors(z)
+    return point.space.point(z).cost

@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.clock import Clock, OutOfTimeError
-from pp_discrete_opf.errors import warn
+from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.controllers import Cell
 from pp_discrete_opf.grid.curative import Curative
@@ -22,9 +22,14 @@ from pp_discrete_opf.grid.plausibility import warn_of_doubtful_input
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
 from pp_discrete_opf.grid.setpoints import cleaned
 from pp_discrete_opf.grid.switches import Operation, Topology, read_operations
+from pp_discrete_opf.grid.units import read_units
 from pp_discrete_opf.methods.ranking import best_within_violations, run_ranked
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
+from pp_discrete_opf.model.build import build
+from pp_discrete_opf.model.names import add_names
+from pp_discrete_opf.model.opf_model import OpfModel
+from pp_discrete_opf.model.user_changes import read_extension
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import Runpp
@@ -84,7 +89,28 @@ class Snapshot:
             q_controls=self.runpp.q_controls,
             same_grid=same_grid,
         )
-        return replace(problem, cache=self._cache)
+        problem = replace(problem, cache=self._cache)
+        if self.options.extend_model is None:
+            return problem
+        if self.operations() and self.options.max_switchings != 0:
+            raise InputError(
+                "extend_model cannot be kept while net.discrete_switch changes the topology that "
+                "the model stands for. Pass max_switchings=0, or leave extend_model out."
+            )
+        running = committed(self.runpp.net, problem, range(len(problem.units)))
+        extension = read_extension(self.options.extend_model, self.named_model(running), running)
+        return replace(problem, extension=extension)
+
+    def named_model(self, problem: Problem) -> OpfModel:
+        """The Pyomo model with pandapower's names, for users."""
+        net, model = self.runpp.net, build(problem)
+        others = {(table, at) for table in ("load", "sgen", "storage") for at in net[table].index}
+        others -= {unit.key for unit in problem.units}
+        units = read_units(
+            net, problem.network.node_of_bus, priced=others, runpp_arguments=self.runpp.arguments
+        )
+        add_names(model, problem, net, [unit for unit in units if unit.key in others])
+        return model
 
     def warn_of_doubtful_input(
         self,
@@ -231,6 +257,7 @@ class Snapshot:
             and not before.violations
             and problem.objective.prefers_present_state
             and is_allowed
+            and not problem.extension.needs_a_solve
         ):
             logger.info("No limit is violated, so nothing needs to move.")
             return None

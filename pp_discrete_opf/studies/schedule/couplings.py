@@ -97,6 +97,11 @@ def read_couplings(
     net: pandapowerNet, profiles: Profiles, options: Options, minutes: float, final: Any
 ) -> tuple[Couplings, Problem]:
     """And the problem of the first step."""
+    if options.extend_model is not None:
+        raise InputError(
+            "extend_model cannot be kept in a schedule, whose program knows only the net's own "
+            "limits. Use run_timeseries_discrete, or leave it out."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DiscreteOPFWarning)  # the first step gives them
         snapshot = Snapshot(net, options)

@@ -12,7 +12,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.columns import element_name, write_numbers
-from pp_discrete_opf.options import Options
+from pp_discrete_opf.options import StepOptions
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.studies.schedule.carry import Carry
@@ -83,7 +83,7 @@ def run_schedule_discrete(
             another run. This is found before any step is solved.
     """
     frames, minutes = read_steps(net, profiles, time_steps, step_minutes, n_jobs)
-    index, chosen = time_index(frames), Options.from_arguments(options)
+    index, chosen = time_index(frames), StepOptions.from_arguments(options)
     horizon, overlap = read_horizon(horizon, overlap, minutes)
     days = days_of(index, minutes, are_picked=time_steps is not None and step_minutes is None)
     every = windows(len(index), horizon, overlap)

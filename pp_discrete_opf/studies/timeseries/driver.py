@@ -20,7 +20,7 @@ from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, listing, sugg
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.columns import element_name
 from pp_discrete_opf.grid.outages import BRANCH_TABLES
-from pp_discrete_opf.options import Options
+from pp_discrete_opf.options import StepOptions
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.studies.snapshot import Snapshot
@@ -85,7 +85,7 @@ def run_timeseries_discrete(
     frames, minutes = read_steps(net, profiles, time_steps, step_minutes, n_jobs)
     index = time_index(frames)
     job = worker.Job(
-        private_copy(net), Options.from_arguments(options), logged_pairs(log_variables)
+        private_copy(net), StepOptions.from_arguments(options), logged_pairs(log_variables)
     )
     said: set[str] = set()
     manifest = prepare(net, job, frames, minutes, said, output_dir is not None)

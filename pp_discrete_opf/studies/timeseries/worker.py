@@ -72,7 +72,10 @@ class Stepper:
         self.snapshot = self._snapshot(job)
         self._net, self._log_variables = self.snapshot.runpp.net, job.log_variables
         self._grid: Problem | None = None
-        if all(table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles):
+        has_only_powers = all(
+            table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles
+        )
+        if has_only_powers and job.options.extend_model is None:  # which no screening knows
             self._keep_grid(profiles)
 
     def _snapshot(self, job: Job) -> Snapshot:
