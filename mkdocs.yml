@@ -24,6 +24,7 @@ nav:
       - outages.md
       - switching.md
       - rules.md
+      - constraints.md
       - timeseries.md
       - schedules.md
       - troubleshooting.md

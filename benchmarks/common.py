@@ -56,6 +56,12 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - started, value
 
 
+def processor_s(call: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.process_time()
+    found = call()
+    return time.process_time() - started, found
+
+
 def run(net: pp.pandapowerNet, method: Any = "deflation", **options: Any) -> Run:
     """The whole call, as a user would time it."""
     started = time.perf_counter()

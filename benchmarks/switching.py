@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import functools
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
-from common import ROOT, RUNPP, report, run
+from common import ROOT, RUNPP, processor_s, report, run
 from pandapower.topology import unsupplied_buses
 
 import pp_discrete_opf as ppd
@@ -20,12 +19,6 @@ import pp_discrete_opf as ppd
 CASES = pd.read_csv(ROOT / "tests" / "data" / "switching_cases.csv")
 CASE33BW_OPTIMUM_MW = 0.13955
 CALM_STEP = 100
-
-
-def processor_s(call: Callable[[], Any]) -> tuple[float, Any]:
-    started = time.process_time()
-    found = call()
-    return time.process_time() - started, found
 
 
 def switched(
