@@ -24,7 +24,7 @@ LAYERS = [
     {"options"},
     {"tables"},
     {"grid"},
-    {"powerflow"},
+    {"plausibility", "powerflow"},
     {"model", "reduced"},
     {"solvers"},
     {"methods"},

@@ -14,11 +14,9 @@ from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import warn
 from pp_discrete_opf.grid import checks
-from pp_discrete_opf.grid.controllers import Cell
 from pp_discrete_opf.grid.curative import Curative
 from pp_discrete_opf.grid.gens import committed
 from pp_discrete_opf.grid.outages import named_outages
-from pp_discrete_opf.grid.plausibility import warn_of_doubtful_input
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
 from pp_discrete_opf.grid.setpoints import cleaned
 from pp_discrete_opf.grid.switches import Operation, Topology, read_operations
@@ -26,6 +24,8 @@ from pp_discrete_opf.methods.ranking import best_within_violations, run_ranked
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.plausibility.controllers import Cell
+from pp_discrete_opf.plausibility.net import warn_of_doubtful_input
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import Runpp
 from pp_discrete_opf.powerflow.trial import TrialFlow

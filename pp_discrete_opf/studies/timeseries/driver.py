@@ -21,6 +21,7 @@ from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.columns import element_name
 from pp_discrete_opf.grid.outages import BRANCH_TABLES
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.plausibility.profiles import warn_of_doubtful_profiles
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.studies.snapshot import Snapshot
@@ -28,7 +29,6 @@ from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.fingerprint import fingerprint, unrecorded_inputs
 from pp_discrete_opf.studies.timeseries.folder import Folder, Manifest
 from pp_discrete_opf.studies.timeseries.parallel import pickled, results_of
-from pp_discrete_opf.studies.timeseries.plausibility import warn_of_doubtful_profiles
 from pp_discrete_opf.studies.timeseries.profiles import (
     Profiles,
     read_pair,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -11,16 +11,17 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.columns import numbers
-from pp_discrete_opf.grid.controllers import cells_fed_by_controllers
-from pp_discrete_opf.grid.plausibility import (
-    STANDBY_SHARE,
-    WRONG_UNIT_FACTOR,
-    elements_text,
-    largest_branch_mva,
-)
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.options import ObjectiveName
-from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
+from pp_discrete_opf.plausibility.controllers import cells_fed_by_controllers
+from pp_discrete_opf.plausibility.elements import elements_text
+from pp_discrete_opf.plausibility.powers import (
+    STANDBY_SHARE,
+    WRONG_UNIT_FACTOR,
+    largest_branch_mva,
+)
+
+Profiles = Mapping[tuple[str, str], pd.DataFrame]
 
 _POWER_TABLES = ("sgen", "gen", "load", "storage")
 _FEWEST_STEPS_OF_A_SHAPE = 24
@@ -40,8 +41,8 @@ def warn_of_doubtful_profiles(
             far = (frame.min() < 0.5) | (frame.max() > 2)
             _warn(net, key, far, "far from 1 pu. Give per unit of 'vn_kv', not kV or percent.")
         if column == "max_i_ka":
-            own = _own(net, table, column, frame.columns)
-            in_ampere = (frame.min() > 10 * WRONG_UNIT_FACTOR * own) & (own > 0)
+            present = _in_net(net, table, column, frame.columns)
+            in_ampere = (frame.min() > 10 * WRONG_UNIT_FACTOR * present) & (present > 0)
             _warn(net, key, in_ampere, "hundreds of times the net's value. Give kA, not A.")
     _warn_of_availability(net, profiles, units, objective)
     _warn_of_q_beyond_limits(net, profiles, units)
@@ -54,7 +55,7 @@ def _warn(net: pandapowerNet, key: tuple[str, str], marked: pd.Series, text: str
         warn(f"profiles[{key!r}], {elements}: {text}")
 
 
-def _own(
+def _in_net(
     net: pandapowerNet, table: str, column: str, elements: pd.Index, default: float = math.nan
 ) -> pd.Series:
     """The net's values for these elements."""
@@ -65,11 +66,13 @@ def _extremes(
     net: pandapowerNet, profiles: Profiles, key: tuple[str, str], elements: pd.Index
 ) -> tuple[pd.Series, pd.Series]:
     """Each element's lowest and highest value, from its profile or else from the net."""
-    own = _own(net, *key, elements, 1.0 if key[1] == "scaling" else math.nan)
+    present = _in_net(net, *key, elements, 1.0 if key[1] == "scaling" else math.nan)
     if key not in profiles:
-        return own, own
+        return present, present
     frame = profiles[key]
-    return frame.min().reindex(elements).fillna(own), frame.max().reindex(elements).fillna(own)
+    return frame.min().reindex(elements).fillna(present), frame.max().reindex(elements).fillna(
+        present
+    )
 
 
 def _peak(
@@ -85,9 +88,9 @@ def _warn_of_size(net: pandapowerNet, profiles: Profiles, key: tuple[str, str]) 
     if column != "max_p_mw":
         scaling = _peak(net, profiles, (table, "scaling"), elements)
         peak = peak * scaling
-    rating = _own(net, table, "sn_mva", elements)
-    usual = np.hypot(*(_own(net, table, name, elements, 0.0) for name in ("p_mw", "q_mvar")))
-    usual *= abs(_own(net, table, "scaling", elements, 1.0))
+    rating = _in_net(net, table, "sn_mva", elements)
+    usual = np.hypot(*(_in_net(net, table, name, elements, 0.0) for name in ("p_mw", "q_mvar")))
+    usual *= abs(_in_net(net, table, "scaling", elements, 1.0))
     buses = net[table].bus.loc[elements]
     branch_mva = largest_branch_mva(net).loc[buses].to_numpy()
     # Without a rating, the net's own value may be a placeholder, so the grid must object too.
@@ -108,9 +111,9 @@ def _warn_of_size(net: pandapowerNet, profiles: Profiles, key: tuple[str, str]) 
 def _warn_of_sign(net: pandapowerNet, profiles: Profiles, key: tuple[str, str]) -> None:
     table, elements = key[0], profiles[key].columns
     low, high = _extremes(net, profiles, key, elements)
-    own = _own(net, table, "p_mw", elements)
-    size = _own(net, table, "sn_mva", elements).fillna(abs(own))
-    is_meant = (own < 0) | (_own(net, table, "min_p_mw", elements) < 0)
+    present = _in_net(net, table, "p_mw", elements)
+    size = _in_net(net, table, "sn_mva", elements).fillna(abs(present))
+    is_meant = (present < 0) | (_in_net(net, table, "min_p_mw", elements) < 0)
     is_meant |= _extremes(net, profiles, (table, "scaling"), elements)[0] < 0
     # Below a kW it is a meter's noise, whatever the size.
     is_negative = (low < -np.maximum(STANDBY_SHARE * size, 1e-3)) & (high <= -STANDBY_SHARE * low)
@@ -129,8 +132,8 @@ def _warn_of_relative_values(net: pandapowerNet, key: tuple[str, str], frame: pd
     if len(frame) < _FEWEST_STEPS_OF_A_SHAPE or frame.shape[1] < 2:
         return
     if np.allclose(frame.max(), 1.0) and (frame.min() < 1).all():
-        rating = _own(net, key[0], "sn_mva", frame.columns)
-        size = rating.fillna(_own(net, *key, frame.columns))
+        rating = _in_net(net, key[0], "sn_mva", frame.columns)
+        size = rating.fillna(_in_net(net, *key, frame.columns))
         text = "all columns peak at 1, whatever the size. Multiply relative values by the rating."
         _warn(net, key, (size > 2) | ((size > 0) & (size < 0.5)), text)
 
@@ -147,9 +150,11 @@ def _warn_of_availability(
     )
     elements = maxima.columns.intersection(capped).difference([*powers, *scalings])
     if len(elements):
-        available = _own(net, "sgen", "p_mw", elements) * _own(net, "sgen", "scaling", elements)
+        available = _in_net(net, "sgen", "p_mw", elements) * _in_net(
+            net, "sgen", "scaling", elements
+        )
         # A grid operator's cap is at times the nameplate, which is no sign of availability.
-        is_nameplate = maxima[elements].max() >= _own(net, "sgen", "sn_mva", elements)
+        is_nameplate = maxima[elements].max() >= _in_net(net, "sgen", "sn_mva", elements)
         text = (
             "it rises above 'p_mw', which is read as the available power and is never exceeded. "
             "Give the available power as the profile of ('sgen', 'p_mw')."
@@ -158,7 +163,7 @@ def _warn_of_availability(
         _warn(net, ("sgen", "max_p_mw"), above, text)
     elements = powers.columns.intersection(free).difference(maxima.columns)
     if len(elements) and objective in ("cost", "losses"):
-        highest = _own(net, "sgen", "max_p_mw", elements)
+        highest = _in_net(net, "sgen", "max_p_mw", elements)
         text = (
             f"with objective={objective!r} it may run up to 'max_p_mw', whatever 'p_mw' is. If the "
             "profile is the available power, set 'max_p_mw' to NaN."
@@ -170,19 +175,19 @@ def _warn_of_availability(
 def _warn_of_q_beyond_limits(net: pandapowerNet, profiles: Profiles, units: Sequence[Unit]) -> None:
     for table in ("sgen", "load"):
         columns = ("p_mw", "q_mvar", "scaling", "min_q_mvar", "max_q_mvar")
-        p, q, scaling, minima, maxima = (profiles.get((table, each), ()) for each in columns)
+        p, q, scaling, minima, maxima = (profiles.get((table, name), ()) for name in columns)
         stepwise = {unit.element for unit in units if unit.table == table and unit.row}
         elements = pd.Index(sorted(stepwise & {*p, *q, *scaling} - {*minima, *maxima}))
         if not len(elements):
             continue
-        lowest, highest = (_own(net, table, each, elements) for each in columns[3:])
+        lowest, highest = (_in_net(net, table, name, elements) for name in columns[3:])
         low, high = _extremes(net, profiles, (table, "q_mvar"), elements)
         least, most = _extremes(net, profiles, (table, "scaling"), elements)
         is_pinned = highest - lowest <= 0.1 * np.maximum(abs(lowest), abs(highest))
         holds_q = (lowest == highest) & np.all(
             [np.isclose(value, lowest, 0, 1e-9) for value in (low * least, high * most)], axis=0
         )
-        key = next((table, each) for each in columns[:3] if (table, each) in profiles)
+        key = next((table, name) for name in columns[:3] if (table, name) in profiles)
         text = (
             "Q follows P at each step's ratio, so the narrow band from 'min_q_mvar' to "
             "'max_q_mvar' removes steps. Widen it, or set both to NaN."
@@ -197,9 +202,9 @@ def _warn_of_unused_data_sources(net: pandapowerNet, profiles: Profiles) -> None
         if element not in profiles.get((table, column), ())
     }
     if unused:
+        n_steps = len(next(iter(profiles.values())))
         warn(
             f"net.controller, row {listing(unused)}: controllers are not run here, so "
-            f"{listing(dict.fromkeys(unused.values()))} stays as it is for all "
-            f"{len(time_index(profiles))} steps. Pass their data in profiles, or set them out of "
-            "service."
+            f"{listing(dict.fromkeys(unused.values()))} stays as it is for all {n_steps} steps. "
+            "Pass their data in profiles, or set them out of service."
         )

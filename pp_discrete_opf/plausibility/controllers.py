@@ -43,7 +43,9 @@ def warn_of_controllers(
             on = listing((f"{table} {element}" for table, element in targets), most=3)
             others[index] = type(controller).__name__ + (f" on {on}" if on else "")
     if ignored and not _is_in_control_loop():
-        units = listing((f"{table} {at}" for own in ignored.values() for table, at in own), most=3)
+        units = listing(
+            (f"{table} {at}" for keys in ignored.values() for table, at in keys), most=3
+        )
         warn(
             f"net.controller, row {listing(ignored)}: a DERController is not run by default, so "
             f"the Q of {units} does not follow it. Pass run_control=True to follow it, or set "

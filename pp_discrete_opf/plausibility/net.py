@@ -1,0 +1,57 @@
+"""All warnings for one net."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.grid import limits
+from pp_discrete_opf.grid.columns import Cells
+from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.plausibility import grid_limits, powers
+from pp_discrete_opf.plausibility.controllers import (
+    Cell,
+    cells_fed_by_controllers,
+    warn_of_controllers,
+)
+
+
+def warn_of_doubtful_input(
+    net: pandapowerNet,
+    problem: Problem,
+    *,
+    solved: pandapowerNet | None = None,
+    profiled: Collection[Cell] = (),
+    run_control: bool = False,
+) -> None:
+    """Give all such warnings for one net.
+
+    Args:
+        net: The user's net, with its controllers.
+        problem: What was read from it.
+        solved: A net with the results of the present power flow, if that converged.
+        profiled: The cells that a time series fills. Their present values say little.
+    """
+    network, units, objective = problem.network, problem.units, problem.objective.name
+    voltage_limits, flow_limits = problem.intact.voltage_limits, problem.intact.flow_limits
+    optimised = problem.optimised_elements()
+    varying = {
+        (table, element)
+        for table, column, element in (*profiled, *cells_fed_by_controllers(net))
+        if column in ("p_mw", "q_mvar", "scaling")
+    }
+    read = Cells(net)
+    stepwise = [unit for unit in units if unit.row is not None and unit.table != "gen"]
+    steady = [unit for unit in units if unit.key not in varying]
+    warn_of_controllers(net, optimised, run_control)
+    powers.warn_of_availability_in_max_p(net, read, units, varying, objective)
+    powers.warn_of_lost_steps(net, read, [unit for unit in stepwise if unit.key not in varying])
+    powers.warn_of_wrong_signs_and_units(net, read, steady)
+    powers.warn_of_misscaled_steps(net, read, stepwise)
+    powers.warn_of_boundless_consumers(net, units)
+    grid_limits.warn_of_misscaled_limits(net)
+    grid_limits.warn_of_impedance_bases(net, units, flow_limits, solved)
+    if limits.has_limits(voltage_limits, flow_limits, units):
+        grid_limits.warn_of_unbounded_voltages(net, network, units, voltage_limits, optimised)
+        grid_limits.warn_of_unlimited_overloads(net, solved)
