@@ -8,7 +8,7 @@ from __future__ import annotations
 import copy
 import functools
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import pandapower as pp
 import pandas as pd
@@ -17,6 +17,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.tables.create import create_discrete_sgens, create_discrete_trafos
+from pp_discrete_opf.tables.names import as_list
 
 __all__ = ["PAPER_GRID", "four_bus_feeder", "simbench_case", "simbench_profiles"]
 
@@ -31,7 +32,7 @@ def simbench_case(
     n_stepwise: int | None = None,
     *,
     max_line_loading_percent: float = 100.0,
-    sgen_types: Sequence[str] = ("Wind", "Wind_MV"),
+    sgen_types: Iterable[str] = ("Wind", "Wind_MV"),
     taps: bool = False,
     storages: bool = False,
 ) -> pandapowerNet:
@@ -50,6 +51,7 @@ def simbench_case(
         storages: Keep SimBench's storages, at rest and ready for a schedule: controllable within
             their rating in both directions, without Q, and with SimBench's efficiency each way.
     """
+    sgen_types = as_list(sgen_types, "sgen_types")
     template, profiles = _load(grid)
     _check_time_steps(profiles, [time_step])
     net = copy.deepcopy(template)
@@ -82,8 +84,9 @@ def simbench_profiles(
         time_steps: Quarter hours of the year; by default all.
         storages: Add SimBench's own operation of the storages, for those that are not controllable.
     """
+    steps = None if time_steps is None else as_list(time_steps, "time_steps")
     profiles = _load(grid)[1]
-    rows = slice(None) if time_steps is None else _check_time_steps(profiles, list(time_steps))
+    rows = slice(None) if steps is None else _check_time_steps(profiles, steps)
     return {
         key: values.loc[rows].copy()
         for key, values in profiles.items()

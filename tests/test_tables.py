@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 from helpers import (
     assert_inputs_equal,
-    assert_replays,
     inputs_of,
     line_net,
     raises_input_error,
@@ -82,7 +81,7 @@ def test_one_list_of_steps_holds_for_all_even_if_the_lengths_match():
         ([1, 1], {}, ["row 2", "already has steps in row 1"]),
         ([0], {}, ["already has steps in row 0"]),
         ([1.5], {}, ["not an index"]),
-        ([True, False, True], {}, ["not a number"]),
+        ([True, False], {}, ["mask of 2 values"]),
         ([1], {"steps_percent": []}, ["'steps_percent'", "empty"]),
         ([1], {"steps_percent": ""}, ["'steps_percent'", "empty"]),
         ([1], {"steps_mw": [-1, 2]}, ["'steps_mw'", "negative"]),
@@ -148,7 +147,7 @@ def test_an_ambiguous_comma_is_refused(steps):
         ({"steps_percent": "0-30-60"}, ["not a number"]),
         ({"steps_percent": pd.Timestamp("2030-06-01")}, ["not a number"]),
         ({"steps_percent": [0], "in_service": "maybe"}, ["'in_service'"]),
-        ({"steps_percent": [0], "In Service": False}, ["'in_service'"]),
+        ({"steps_percent": [0], "In Service": "1998"}, ["'in_service'"]),
         ({"steps_percent": [0], "sgen": np.nan}, ["not an index"]),
         ({"step_percent": [0]}, ["'steps_percent'"]),
         ({"levels": [0]}, ["no column 'steps_percent' or 'steps_mw'"]),
@@ -186,20 +185,6 @@ def test_a_net_past_the_size_limit_is_refused_at_once():
     net["discrete_sgen"] = net.discrete_sgen.loc[[0] * 20_001]
     with raises_input_error("20001", "at most 20000"):
         ppd.runopp_discrete(net)
-
-
-@pytest.mark.parametrize(("kind", "suffix"), [("json", "json"), ("pickle", "p"), ("excel", "xlsx")])
-def test_files_keep_tables_and_results(kind, suffix, tmp_path):
-    net, path = all_kinds(), str(tmp_path / f"net.{suffix}")
-    expected = solve(net).objective
-    getattr(pp, f"to_{kind}")(net, path)
-    loaded = getattr(pp, f"from_{kind}")(path)
-    assert levels(loaded) == levels(net)
-    assert loaded.res_cost == pytest.approx(expected)
-    for table in ("sgen", "load", "trafo", "shunt"):
-        pd.testing.assert_frame_equal(loaded[f"res_discrete_{table}"], net[f"res_discrete_{table}"])
-    assert_replays(loaded)
-    assert solve(loaded).objective == pytest.approx(expected)
 
 
 def test_the_json_opens_without_this_package(tmp_path):

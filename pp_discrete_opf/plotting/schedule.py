@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,12 +16,13 @@ from pp_discrete_opf.plotting.timeseries import label_times, mark_left_out, time
 from pp_discrete_opf.studies.schedule.result import ScheduleResult
 from pp_discrete_opf.studies.schedule.wear import CAP_COLUMN
 from pp_discrete_opf.studies.timeseries.result import COUNTED_STATUSES
+from pp_discrete_opf.tables.names import as_list
 
 _COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.SKY, style.BLACK)
 _DASHES = ("-", "--", ":", "-.")
 
 
-def plot_schedule(result: ScheduleResult, *, ax: Sequence[Axes] | None = None) -> list[Axes]:
+def plot_schedule(result: ScheduleResult, *, ax: Iterable[Axes] | None = None) -> list[Axes]:
     """Show a schedule over time: power, stored energy and positions, one above the other.
 
     A panel with nothing to show is left out. Of many storages, the smaller ones are summed, and
@@ -41,7 +42,7 @@ def plot_schedule(result: ScheduleResult, *, ax: Sequence[Axes] | None = None) -
     if ax is None:
         size = (7.5, 0.8 + 2.0 * len(panels))
         ax = plt.subplots(len(panels), sharex=True, figsize=size, layout="constrained")[1]
-    every = np.ravel(np.array(ax, object)).tolist()
+    every = np.ravel(np.array(as_list(ax, "ax"), object)).tolist()
     if len(every) < len(panels):
         raise InputError(f"ax: this schedule has {len(panels)} panels. Give axes for each.")
     times, counted = times_of(result), result.summary.status.isin(COUNTED_STATUSES)

@@ -11,13 +11,15 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Ints
-from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.tables import cells, identity
+from pp_discrete_opf.tables.groups import group_ids
 from pp_discrete_opf.tables.layout import tidy_table
 from pp_discrete_opf.tables.names import as_list, chosen_elements
 from pp_discrete_opf.tables.positions import shunt_steps, tap_positions
 from pp_discrete_opf.tables.rows import Row, find_element, parse_rows, read_records
 from pp_discrete_opf.tables.schema import (
+    GROUP_ID_COLUMN,
     ID_COLUMN,
     MAX_LEVELS_PER_DEVICE,
     OPTIONAL_COLUMNS,
@@ -58,7 +60,8 @@ def create_many(
             )
         for position, record in enumerate(records):
             record[column] = value[position] if one_each else value
-    return _append(net, schema, records, None if index is None else as_list(index))
+    labels = None if index is None else as_list(index, f"net.{schema.table}, new index")
+    return _append(net, schema, records, labels)
 
 
 def _by_element(
@@ -96,12 +99,13 @@ def _append(
     _refuse_doubles(net, schema, existing, [row for row in rows if new[row.index]["in_service"]])
     for row in rows:
         _check_element(net, row)
+    id_of_group = group_ids(schema, existing | new)
 
     # An element keeps its id, which a row that is out of service may share.
     ids: dict[str, dict[int, str]] = {table: {} for table in schema.element_tables}
-    sharing = {own for table in schema.element_tables for own in schemas_of(table)}
+    sharing = {other for table in schema.element_tables for other in schemas_of(table)}
     claimed = {
-        record.get(ID_COLUMN) for own in sharing for record in read_records(net, own).values()
+        record.get(ID_COLUMN) for other in sharing for record in read_records(net, other).values()
     }
     for row in rows:
         text = net[row.element_table].get(ID_COLUMN, {}).get(row.element)
@@ -118,6 +122,7 @@ def _append(
             **OPTIONAL_COLUMNS,
             **row.later_settings,
             ID_COLUMN: text,
+            GROUP_ID_COLUMN: id_of_group.get(row.index),
         }
     labels = pd.Index(list(new), dtype="int64")
     frame = pd.DataFrame(
@@ -128,19 +133,19 @@ def _append(
     )
     before = tidy_table(net, schema) if existing else frame.iloc[:0, :0]
     used = {column for row in rows for column in row.later_settings}.union(before.columns)
-    used.update(schema.always_columns)
+    used.update(schema.always_columns, [GROUP_ID_COLUMN] * any(row.group for row in rows))
     frame = frame.drop(
         columns=[column for column in OPTIONAL_COLUMNS if column in frame and column not in used]
     )
     added = {
-        name: blank
+        name: pd.Series([blank] * len(before), before.index, frame[name].dtype)
         for name, blank in OPTIONAL_COLUMNS.items()
         if name in frame and name not in before
     }
     net[schema.table] = pd.concat([before.assign(**added), frame]) if existing else frame
-    for table, own in ids.items():
-        if own:
-            identity.link(net, table, own)
+    for table, id_of_element in ids.items():
+        if id_of_element:
+            identity.link(net, table, id_of_element)
     return labels.to_numpy()
 
 
@@ -154,8 +159,8 @@ def _new_index(
     labels = [cells.read_index(label, f"net.{schema.table}, new index") for label in index]
     if len(labels) != count or len(set(labels) - taken) != count:
         raise InputError(
-            f"net.{schema.table}: index {labels} does not give each of the {count} new rows "
-            "a free index of its own. Choose others, or leave index out."
+            f"net.{schema.table}: index {listing(labels)} does not give each of the {count} new "
+            "rows a free index of its own. Choose others, or leave index out."
         )
     return labels
 

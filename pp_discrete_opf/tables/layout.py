@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError, suggestion
 from pp_discrete_opf.tables import cells
-from pp_discrete_opf.tables.schema import LOAD, SGEN, Schema
+from pp_discrete_opf.tables.schema import GROUP_ID_COLUMN, LOAD, SGEN, Schema
 
 
 def tidy_table(net: pandapowerNet, schema: Schema) -> pd.DataFrame:
@@ -70,16 +70,13 @@ def header_hint(headers: pd.Index) -> str:
     return separator_hint(headers)
 
 
-def _spelling(header: object) -> str:
+def spelling(header: object) -> str:
     return "_".join(cells.plain_text(header).lower().replace("-", " ").split())
 
 
 def _schema_column(schema: Schema, header: object, headers: pd.Index) -> object:
-    column = _spelling(header)
-    if column not in schema.dtypes or column in headers:
-        return header
-    # "In service" is also a common heading for a date or a remark, and would switch rows off.
-    return header if column == "in_service" and "_" not in str(header) else column
+    column = spelling(header)
+    return column if column in schema.dtypes and column not in headers else header
 
 
 def _check_layout(schema: Schema, frame: pd.DataFrame) -> None:
@@ -89,10 +86,10 @@ def _check_layout(schema: Schema, frame: pd.DataFrame) -> None:
                 f"net.{schema.table}: the {kind} {labels[labels.duplicated()][0]!r} occurs "
                 "twice. Make it unique, for rows with reset_index(drop=True)."
             )
-    missing = [column for column in schema.dtypes if column not in frame]
+    missing = [column for column in schema.dtypes if column not in (*frame, GROUP_ID_COLUMN)]
     for column in frame.columns.difference(list(schema.dtypes), sort=False):
         # Users may add columns of their own, but a misspelt one must not fall back to a default.
-        hint = suggestion(_spelling(column), missing, cutoff=0.8)
+        hint = suggestion(spelling(column), missing, cutoff=0.8)
         if hint and not separator_hint([column]):
             raise InputError(f"net.{schema.table}: unknown column {column!r}.{hint} Rename it.")
     needed = [(schema.element_column,)] + [schema.step_columns] * (schema in (SGEN, LOAD))
@@ -100,6 +97,6 @@ def _check_layout(schema: Schema, frame: pd.DataFrame) -> None:
         if not any(column in frame for column in alternatives):
             names = " or ".join(map(repr, alternatives))
             hint = header_hint(frame.columns) if len(frame.columns) else ""
-            if _spelling(frame.index.name) in alternatives:
+            if spelling(frame.index.name) in alternatives:
                 hint = " It has become the index; reset_index() brings it back."
             raise InputError(f"net.{schema.table} has no column {names}. Add it.{hint}")

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 from pandas.api.types import infer_dtype
@@ -14,18 +14,27 @@ from pandas.api.types import infer_dtype
 from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.tables import cells
 
+MOST_VALUES = 100_000
 
-def as_list(values: Any) -> list[Any]:
-    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+def as_list(values: Any, where: str, most: int = MOST_VALUES) -> list[Any]:
+    """Read an argument once, and no further than `most` values, since it may be endless."""
+    if not pd.api.types.is_list_like(values):
+        return [values]
+    found = list(itertools.islice(values, most + 1))
+    if len(found) > most:
+        raise InputError(f"{where}: more than {most} values. Give only those that are meant.")
+    return found
 
 
 def chosen_elements(net: pandapowerNet, table: str, elements: Any, where: str) -> list[Any]:
     """The elements of a list, of a mask, or of some rows of their table."""
     if isinstance(elements, pd.DataFrame):
         return elements.index.tolist()
-    if not (isinstance(elements, pd.Series | np.ndarray) and infer_dtype(elements) == "boolean"):
-        return as_list(elements)
-    mask = pd.array(elements, dtype="boolean").to_numpy(dtype=bool, na_value=False)
+    values = as_list(elements, where, max(len(net[table]), MOST_VALUES))
+    if not pd.api.types.is_list_like(elements) or infer_dtype(values) != "boolean":
+        return values
+    mask = pd.array(values, dtype="boolean").to_numpy(dtype=bool, na_value=False)
     if isinstance(elements, pd.Series):
         return elements.index[mask].tolist()
     if len(mask) != len(net[table]):

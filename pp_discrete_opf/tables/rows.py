@@ -11,6 +11,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError, listing, warn
 from pp_discrete_opf.tables import cells, identity
+from pp_discrete_opf.tables.groups import group_names
 from pp_discrete_opf.tables.layout import tidy_table
 from pp_discrete_opf.tables.names import element_named
 from pp_discrete_opf.tables.schema import (
@@ -91,6 +92,7 @@ def parse_rows(
 ) -> list[Row]:
     holders = {table: identity.elements_by_id(net, table) for table in schema.element_tables}
     rows: dict[tuple[str, int], Row] = {}
+    groups = group_names(schema, records)
     for index, record in records.items():
         where = cells.cell(schema.table, index, "in_service")
         if not cells.read_flag(record.get("in_service"), where, default=True):
@@ -102,7 +104,7 @@ def parse_rows(
             table,
             element,
             *_read_steps(schema, index, record),
-            group=cells.read_label(record.get("group")),
+            group=groups.get(index),
             cost_per_step=_read_amount(schema, index, record, "cost_per_step", 0.0),
             curative=_read_flag(schema, index, record, "curative"),
             free_q=_read_flag(schema, index, record, "free_q"),

@@ -9,13 +9,17 @@ import pandas as pd
 
 # Stands on both a row and its element, so that the pair survives reindexing.
 ID_COLUMN = "id_discrete"
+GROUP_ID_COLUMN = "id_group"
 DEFAULT_STEPS_PERCENT = (0.0, 30.0, 60.0, 100.0)
 MAX_LEVELS_PER_DEVICE = 1000
 # As in pandapower, a table gets one of these columns only once a row uses it. Each has its blank.
 OPTIONAL_COLUMNS = {
     **dict.fromkeys(("curative", "free_q"), False),
     **dict.fromkeys(("max_operations", "min_hold_minutes"), np.nan),
+    GROUP_ID_COLUMN: None,
 }
+# merge_nets refuses a plain bool column that only the first net has.
+_OPTIONAL_FLAG = "boolean"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +52,7 @@ class Schema:
             self.element_column: "int64",
             **dict.fromkeys(self.step_columns, "object"),
             **self.own_dtypes,
-            "curative": "bool",
+            "curative": "bool" if "curative" in self.always_columns else _OPTIONAL_FLAG,
             "in_service": "bool",
             ID_COLUMN: "object",
         }
@@ -62,7 +66,8 @@ class Schema:
 _POWER_STEPS = ("steps_percent", "steps_mw")
 _POWER_RESULTS = ("step_percent", "step_mw", "p_mw", "q_mvar", "available_mw", "curtailed_mw")
 
-_UNIT_COLUMNS = {"free_q": "bool", "min_hold_minutes": "float64"}
+_UNIT_COLUMNS = {"free_q": _OPTIONAL_FLAG, "min_hold_minutes": "float64"}
+_GROUP_COLUMNS = dict.fromkeys(("table", "group", GROUP_ID_COLUMN), "object")
 _WEAR_COLUMNS = dict.fromkeys(("cost_per_step", "max_operations", "min_hold_minutes"), "float64")
 
 SGEN = Schema("sgen", ("sgen",), _POWER_STEPS, _UNIT_COLUMNS, _POWER_RESULTS)
@@ -74,7 +79,7 @@ TRAFO = Schema(
     "trafo",
     ("trafo", "trafo3w"),
     ("positions",),
-    {"table": "object", "group": "object", **_WEAR_COLUMNS},
+    _GROUP_COLUMNS | _WEAR_COLUMNS,
     ("tap_pos", "steps_moved"),
 )
 SHUNT = Schema("shunt", ("shunt",), ("steps",), _WEAR_COLUMNS, ("step", "steps_moved"))
@@ -82,7 +87,7 @@ SWITCH = Schema(
     "switch",
     ("switch", "line", "trafo"),
     (),
-    {"table": "object", "group": "object", **_WEAR_COLUMNS},
+    _GROUP_COLUMNS | _WEAR_COLUMNS,
     ("closed", "steps_moved"),
     always_columns=("curative",),
 )

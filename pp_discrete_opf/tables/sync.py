@@ -9,9 +9,16 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.tables import identity
+from pp_discrete_opf.tables.groups import group_ids
 from pp_discrete_opf.tables.layout import tidy_table
 from pp_discrete_opf.tables.rows import find_element, read_records
-from pp_discrete_opf.tables.schema import ELEMENT_TABLES, ID_COLUMN, SCHEMAS, Schema
+from pp_discrete_opf.tables.schema import (
+    ELEMENT_TABLES,
+    GROUP_ID_COLUMN,
+    ID_COLUMN,
+    SCHEMAS,
+    Schema,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -21,7 +28,8 @@ def sync_discrete_tables(net: pandapowerNet) -> None:
 
     Rows whose element is gone are dropped, and the index columns get the elements' present
     indices. Rows that were written or edited by hand are tied to the element they name, so
-    that they follow it from now on. Elements without a row lose their mark.
+    that they follow it from now on, and their groups stay apart from those of a net that is merged
+    in later. Elements without a row lose their mark.
 
     Args:
         net: The pandapower net, changed in place.
@@ -31,17 +39,20 @@ def sync_discrete_tables(net: pandapowerNet) -> None:
     """
     found = [(schema, _elements_of_rows(net, schema)) for schema in SCHEMAS]
     ids = {key: identity.new_id(key[1]) for _, elements in found for key in elements.values()}
+    ids_of_groups = {schema: group_ids(schema, read_records(net, schema)) for schema in SCHEMAS}
     for table in ELEMENT_TABLES:
-        own = {element: text for (at, element), text in ids.items() if at == table}
+        id_of_element = {element: text for (at, element), text in ids.items() if at == table}
         net[table] = net[table].drop(columns=ID_COLUMN, errors="ignore")
-        if own:
-            identity.link(net, table, own)
+        if id_of_element:
+            identity.link(net, table, id_of_element)
     for schema, elements in found:
         if schema.table in net:
             frame = tidy_table(net, schema).loc[list(elements)].copy()
             indices = [element for _, element in elements.values()]
             frame[schema.element_column] = pd.Series(indices, frame.index, dtype="int64")
             frame[ID_COLUMN] = [ids[key] for key in elements.values()]
+            if GROUP_ID_COLUMN in schema.dtypes and ids_of_groups[schema]:
+                frame[GROUP_ID_COLUMN] = [ids_of_groups[schema].get(at) for at in frame.index]
             net[schema.table] = frame
             net[schema.result_table] = schema.blank_results(frame.index)
 

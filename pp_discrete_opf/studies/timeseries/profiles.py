@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from typing import Any
 
@@ -15,10 +15,17 @@ from pp_discrete_opf.errors import InputError, listing, suggestion, warn
 from pp_discrete_opf.studies.timeseries.times import holds_times, read_time_steps
 from pp_discrete_opf.tables import cells
 from pp_discrete_opf.tables.layout import header_hint, is_unnamed, separator_hint, without_padding
-from pp_discrete_opf.tables.names import elements_by_name, name_key, only_element
+from pp_discrete_opf.tables.names import (
+    MOST_VALUES,
+    as_list,
+    elements_by_name,
+    name_key,
+    only_element,
+)
 
 Profiles = dict[tuple[str, str], pd.DataFrame]
 
+_MOST_LAZY_STEPS = 2_000_000  # nearly four years of minutes
 _TIME_HEADERS = ("time", "timestep", "step", "timestamp", "date", "datetime", "snapshot")
 
 
@@ -27,9 +34,9 @@ def read_profiles(net: pandapowerNet, profiles: Mapping[Any, Any]) -> Profiles:
     if not isinstance(profiles, Mapping):
         raise InputError("profiles must be a dict such as {('sgen', 'p_mw'): DataFrame}.")
     frames: Profiles = {}
-    for given, values in profiles.items():
-        key, frame = read_pair(given), _as_frame(values)
-        where = f"profiles[{given!r}]"
+    for name, values in profiles.items():
+        where = f"profiles[{name!r}]"
+        key, frame = read_pair(name), _as_frame(values, where)
         if key is None or frame is None:
             raise InputError(
                 f"{where}: give a (table, column) key and a DataFrame of time by element."
@@ -63,9 +70,7 @@ def select_steps(profiles: Profiles, time_steps: Iterable[Any] | None) -> Profil
     index = time_index(profiles)
     rows: Any = slice(None)
     if time_steps is not None:
-        wanted = pd.Index(
-            list(time_steps) if pd.api.types.is_list_like(time_steps) else [time_steps]
-        )
+        wanted = pd.Index(as_list(time_steps, "time_steps", max(len(index), MOST_VALUES)))
         if wanted.inferred_type == "string":
             wanted = _wanted_steps(wanted, index)
         rows = index.get_indexer(wanted)
@@ -88,7 +93,7 @@ def _wanted_steps(texts: pd.Index, index: pd.Index) -> pd.Index:
     return wanted
 
 
-def _as_frame(values: Any) -> pd.DataFrame | None:
+def _as_frame(values: Any, where: str) -> pd.DataFrame | None:
     # pandapower's DFData holds its frame as `df`.
     if not isinstance(values, pd.DataFrame | pd.Series):
         values = getattr(values, "df", values)
@@ -96,8 +101,14 @@ def _as_frame(values: Any) -> pd.DataFrame | None:
         # Without a name, pandas would call the column 0 and so choose an element.
         return None if values.name is None else values.to_frame()
     if isinstance(values, Mapping):
+        columns = {
+            header: as_list(column, where, _MOST_LAZY_STEPS)
+            if isinstance(column, Iterator | range)
+            else column
+            for header, column in values.items()
+        }
         try:
-            return pd.DataFrame(dict(values))
+            return pd.DataFrame(columns)
         except ValueError:
             return None
     return values if isinstance(values, pd.DataFrame) else None
