@@ -144,6 +144,11 @@ def setting(table, **values):
     return change
 
 
+def two_cost_rows(net):
+    for price in (10.0, 20.0):
+        pp.create_poly_cost(net, 0, "ext_grid", price, check=False)
+
+
 def steps_in_kw(net):
     net.discrete_sgen["steps_percent"] = None
     net.discrete_sgen.at[0, "steps_mw"] = [0, 3000, 6000]
@@ -158,6 +163,12 @@ def steps_in_kw(net):
         (setting("sgen", sn_mva=[10_000.0, 8.0]), "sgen 0.*kVA"),
         (steps_in_kw, "sgen 0.*'steps_mw'.*kW"),
         (setting("load", controllable=True), "load 0.*without P limits"),
+        (setting("load", controllable=True, min_p_mw=0.0, max_p_mw=1.0), "load 0.*without Q"),
+        (setting("sgen", max_p_mw=[9.5, 8.0]), r"^sgen 0 \(old\): .*'max_p_mw'"),
+        (setting("sgen", curative=True), "net.sgen, column 'curative'.*discrete_sgen"),
+        (setting("discrete_sgen", group="a"), "'group'.*no effect.*discrete_trafo"),
+        (setting("discrete_sgen", **{"Cost per step": 1.0}), "'Cost per step'.*no effect"),
+        (two_cost_rows, "poly_cost, rows 0, 1: ext_grid 0.*added up"),
         (setting("line", max_loading_percent=1.0), "line 0.*fraction"),
         (setting("bus", min_vm_pu=[0.9, 0.9, 19], max_vm_pu=[1.1, 1.1, 21]), "bus 2.*per unit"),
         (lambda net: net.line.pop("max_loading_percent"), "line 0.*above 100 %"),

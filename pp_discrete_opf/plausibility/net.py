@@ -9,7 +9,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.problem import Problem
-from pp_discrete_opf.plausibility import grid_limits, powers
+from pp_discrete_opf.plausibility import grid_limits, powers, tables
 from pp_discrete_opf.plausibility.controllers import (
     Cell,
     cells_fed_by_controllers,
@@ -44,6 +44,9 @@ def warn_of_doubtful_input(
     read = Cells(net)
     stepwise = [unit for unit in units if unit.row is not None and unit.table != "gen"]
     steady = [unit for unit in units if unit.key not in varying]
+    tables.warn_of_unused_columns(net)
+    tables.warn_of_groups_across_grids(net)
+    tables.warn_of_duplicate_costs(net, objective)
     warn_of_controllers(net, optimised, run_control)
     powers.warn_of_availability_in_max_p(net, read, units, varying, objective)
     powers.warn_of_lost_steps(net, read, [unit for unit in stepwise if unit.key not in varying])

@@ -44,22 +44,25 @@ def warn_of_availability_in_max_p(
 ) -> None:
     """For runopp, p_mw is a mere start value and max_p_mw what there is."""
     capped = [unit for unit in units if unit.only_down]
-    idle = [
-        unit
-        for unit in capped
-        if unit.key not in varying
-        and read(*unit.key, "p_mw") == 0
-        and 0 < unit.p_limits_mw[1] < math.inf
-    ]
-    if objective == "curtailment":
-        # Here one idle unit among others, or a maximum that is the nameplate, is a dark solar park.
-        idle = [unit for unit in idle if not unit.p_limits_mw[1] >= read(*unit.key, "sn_mva")]
-        idle = [] if any(unit.p_mw for unit in capped) else idle
+    has_power = any(unit.p_mw for unit in capped)
+    held_back = []
+    for unit in capped:
+        p_mw, max_p_mw = read(*unit.key, "p_mw"), unit.p_limits_mw[1]
+        if unit.key in varying or not 0 <= max(p_mw, unit.p_mw) * (1 + 1e-6) < max_p_mw < math.inf:
+            continue
+        is_nameplate = max_p_mw >= read(*unit.key, "sn_mva")
+        if p_mw == 0:
+            # Under this objective, one idle unit among others is a dark solar park.
+            is_meant = objective == "curtailment" and (is_nameplate or has_power)
+        else:
+            is_meant = is_nameplate
+        if not is_meant:
+            held_back.append(unit.key)
     warn_of_elements(
         net,
-        [unit.key for unit in idle],
-        "'p_mw' is 0, and that is read as the available power, so 'max_p_mw' cannot be reached. "
-        "If 'max_p_mw' holds the available power, copy it to 'p_mw'; if none, set it to 0.",
+        held_back,
+        "'p_mw' is read as the available power, so the higher 'max_p_mw' cannot be reached. If "
+        "'max_p_mw' holds the available power, copy it to 'p_mw'; else set it to NaN.",
     )
 
 
@@ -144,17 +147,26 @@ def warn_of_misscaled_steps(net: pandapowerNet, read: Cells, stepwise: Sequence[
 
 
 def warn_of_boundless_consumers(net: pandapowerNet, units: Sequence[Unit]) -> None:
-    boundless = [
-        unit.key
+    consumers = [
+        unit
         for unit in units
-        if unit.table in ("load", "storage")
-        and unit.controllable
-        and unit.row is None
-        and np.isinf(unit.p_limits_mw).all()
+        if unit.table in ("load", "storage") and unit.controllable and unit.row is None
+    ]
+    without_p = [unit.key for unit in consumers if np.isinf(unit.p_limits_mw).all()]
+    without_q = [
+        unit.key
+        for unit in consumers
+        if unit.table == "load" and np.isinf(unit.q_limits_mvar).all() and unit.curve is None
     ]
     warn_of_elements(
         net,
-        boundless,
+        without_p,
         "controllable without P limits, so it may take or feed in any power. Set 'min_p_mw' and "
         "'max_p_mw', and those of Q.",
+    )
+    warn_of_elements(
+        net,
+        [key for key in without_q if key not in without_p],
+        "controllable without Q limits, so it may take or feed in any reactive power. Set "
+        "'min_q_mvar' and 'max_q_mvar'; both at 'q_mvar' hold Q.",
     )
