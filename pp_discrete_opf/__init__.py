@@ -33,6 +33,7 @@ from pp_discrete_opf.tables.create import (
     create_discrete_trafos,
 )
 from pp_discrete_opf.tables.create_switch import create_discrete_switch, create_discrete_switches
+from pp_discrete_opf.tables.files import from_pickle, let_sqlite_store_steps
 from pp_discrete_opf.tables.sync import sync_discrete_tables
 
 __version__ = "0.2.0"
@@ -61,6 +62,7 @@ __all__ = [
     "create_discrete_switches",
     "create_discrete_trafo",
     "create_discrete_trafos",
+    "from_pickle",
     "load_schedule_discrete",
     "load_timeseries_discrete",
     "networks",
@@ -71,3 +73,4 @@ __all__ = [
 ]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
+let_sqlite_store_steps()

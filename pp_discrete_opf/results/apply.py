@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.switches import with_cells
 from pp_discrete_opf.results.switching import is_switch_state
 from pp_discrete_opf.results.tables import ACTION_TABLE, OUTAGE_TABLE, SETPOINT_TABLE, identity
 from pp_discrete_opf.tables.cells import read_label
+from pp_discrete_opf.tables.names import as_list
 
 
 def _is_one_of(value: float, *known: float) -> bool:
@@ -41,11 +42,20 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
         InputError: There is no result, or the elements have changed since. Nothing is written.
     """
     require_net(net)
-    if SETPOINT_TABLE not in net:
+    if SETPOINT_TABLE not in net and OUTAGE_TABLE not in net:
         raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
-    read, setpoints, rows = Cells(net), [], list(net[SETPOINT_TABLE].itertuples())
+    # to_excel leaves out the tables that are empty.
+    rows, actions = (
+        list(net[name].itertuples()) if name in net else []
+        for name in (SETPOINT_TABLE, ACTION_TABLE)
+    )
+    if len({(row.table, row.element, row.column) for row in rows}) < len(rows):
+        raise InputError(
+            f"net.{SETPOINT_TABLE} holds the results of several runs, as after merge_nets. "
+            "Run ppd.runopp_discrete(net) again."
+        )
+    read, setpoints = Cells(net), []
     failed = None if outage is None else _outage(net, outage)
-    actions = list(net[ACTION_TABLE].itertuples()) if ACTION_TABLE in net else []
     curative: dict[tuple[str, int, str], list[float]] = {}
     for action in actions:
         curative.setdefault((action.table, action.element, action.column), []).append(action.value)
@@ -67,14 +77,14 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
                 "value has changed since the optimisation. Run ppd.runopp_discrete(net) again."
             )
         setpoints.append(Setpoint(*key, row.column, now, row.value))
-    write_cells(net, [each for each in setpoints if each.value != each.before])
+    write_cells(net, [cell for cell in setpoints if cell.value != cell.before])
     if failed is not None:
-        own = [action for action in actions if action.outage == failed.label]
-        write_cells(net, [Setpoint(a.table, a.element, a.column, a.before, a.value) for a in own])
+        taken = [action for action in actions if action.outage == failed.label]
+        write_cells(net, [Setpoint(a.table, a.element, a.column, a.before, a.value) for a in taken])
         for table, element in failed.members:
             write_numbers(net, table, "in_service", [element], [False])
         release_unsupplied_sgens(net)
-    update_controllers(net, {each[:2] for each in setpoints})
+    update_controllers(net, {cell[:2] for cell in setpoints})
 
 
 def as_switched(net: pandapowerNet) -> pandapowerNet:
@@ -100,12 +110,12 @@ def switched_rows(net: pandapowerNet) -> pd.DataFrame:
     return rows.loc[exists]
 
 
-def _outage(net: pandapowerNet, given: object) -> Outage:
-    label = " ".join(map(str, given)) if isinstance(given, tuple | list) else str(given)
+def _outage(net: pandapowerNet, outage: object) -> Outage:
+    label = " ".join(map(str, as_list(outage, "outage")))
     known = net[OUTAGE_TABLE].index.tolist() if OUTAGE_TABLE in net else []
     if label not in known:
         raise InputError(
-            f"outage={given!r} is not among those of the last run.{suggestion(label, known)} "
+            f"outage={outage!r} is not among those of the last run.{suggestion(label, known)} "
             f"Give an entry of net.{OUTAGE_TABLE}.index, after a run with nminus1_cases."
         )
     table, element = label.split()

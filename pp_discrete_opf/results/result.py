@@ -189,7 +189,7 @@ def make_result(
         else violation_table(net, before, outcome.has_outages),
         violations=violation_table(net, outcome.violations, outcome.has_outages),
         binding_limits=binding,
-        outages=None if security is None else net[OUTAGE_TABLE].copy(),
+        outages=None if security is None else net[OUTAGE_TABLE].set_index("outage"),
         curative_actions=None if security is None else net[ACTION_TABLE].copy(),
         least_curtailment_mw=outcome.least_curtailment_mw,
         intact_objective=outcome.objective if security is None else security.intact_objective,

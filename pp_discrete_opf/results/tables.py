@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.results.security import Assessment, contingency_columns, outage_table
+from pp_discrete_opf.tables.files import RowLabel
 from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import GEN, SCHEMAS, SWITCH, Schema
 
@@ -41,7 +42,7 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
         net.pop(name, None)
     if outcome.security is not None:
         assessment = outcome.security.after
-        net[OUTAGE_TABLE] = outage_table(net, outcome.after.tables, assessment)
+        net[OUTAGE_TABLE] = _storable(outage_table(net, outcome.after.tables, assessment))
         net[ACTION_TABLE] = action_table(net, assessment)
     for schema in SCHEMAS:
         net.pop(schema.result_table, None)
@@ -51,6 +52,12 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
     net["res_cost"] = outcome.objective
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
+
+
+def _storable(outages: pd.DataFrame) -> pd.DataFrame:
+    """`from_sqlite` fails on an index that has a name, so that name goes to a column."""
+    labels = pd.Index([RowLabel(label) for label in outages.index], dtype=object)
+    return outages.assign(outage=outages.index).set_axis(labels)
 
 
 def result_tables(net: pandapowerNet, outcome: Outcome) -> dict[str, pd.DataFrame]:
