@@ -2,6 +2,7 @@
 
 import datetime
 import json
+import os
 import shutil
 import threading
 import zoneinfo
@@ -167,3 +168,44 @@ def test_rows_labelled_by_text_are_logged(tmp_path):
     result = ppd.run_timeseries_discrete(net, WINDY, log_variables=logged, output_dir=tmp_path)
     assert result.logged[logged].loc[0].to_dict() == pytest.approx({"north/1": 4.8, "007": 5.5})
     assert_identical(ppd.load_timeseries_discrete(tmp_path), result)
+
+
+STUDIES = [ppd.run_timeseries_discrete, ppd.run_schedule_discrete]
+
+
+@pytest.mark.parametrize(
+    ("slow", "quick", "has_links"),
+    [(STUDIES[0], STUDIES[0], True), (STUDIES[1], STUDIES[1], False), (*STUDIES[::-1], True)],
+)
+def test_of_two_runs_that_start_together_one_is_refused(
+    slow, quick, has_links, tmp_path, monkeypatch
+):
+    net = feeder()
+
+    def overtaken(file):
+        monkeypatch.setattr(os, "fsync", lambda file: None)
+        quick(net, CALM, output_dir=tmp_path)
+
+    def no_link(*paths):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "fsync", overtaken)
+    if not has_links:
+        monkeypatch.setattr(os, "link", no_link)
+    with raises_input_error("output_dir"):
+        slow(net, WINDY, output_dir=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2  # the quick run's manifest and chunk
+    assert quick(net, CALM, output_dir=tmp_path).available_mw["sgen", 0].tolist() == [1.0]
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_a_resumed_run_repeats_its_warnings(study, tmp_path):
+    net = feeder()
+
+    def warnings_of_a_run():
+        profiles = {"line.in_service": pd.DataFrame({1: [True, False]})}
+        with pytest.warns(ppd.DiscreteOPFWarning, match="no connection to a slack") as caught:
+            study(net, profiles, output_dir=tmp_path)
+        return [str(record.message) for record in caught]
+
+    assert warnings_of_a_run() == warnings_of_a_run()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +32,13 @@ from pp_discrete_opf.studies.schedule.rolling import Handover, Rolling
 from pp_discrete_opf.studies.schedule.steps import ScheduleJob
 from pp_discrete_opf.studies.schedule.trials import Trials
 from pp_discrete_opf.studies.schedule.window import Prices
-from pp_discrete_opf.studies.timeseries.driver import logged_pairs, prepare, read_steps, warn_once
+from pp_discrete_opf.studies.timeseries.driver import (
+    logged_pairs,
+    prepare,
+    read_steps,
+    recorded_warnings,
+    warn_once,
+)
 from pp_discrete_opf.studies.timeseries.folder import Manifest
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.result import column_name
@@ -110,11 +117,12 @@ def run_schedule_discrete(
         names=manifest.names | _device_names(net, couplings),
         format_version=ScheduleFolder.format_version,
     )
-    trials = Trials(job, frames, n_jobs, lambda messages: warn_once(messages, said))
+    trials = Trials(job, frames, n_jobs, functools.partial(warn_once, said=set()))
     prices = Prices.of(with_free_storage(first, couplings), couplings)
     folder = None if output_dir is None else ScheduleFolder(output_dir)
     try:
-        chunks = _roll(Rolling(trials, frames, days, prices), every, folder, manifest, job, index)
+        rolling = Rolling(trials, frames, days, prices)
+        chunks = _roll(rolling, every, folder, manifest, job, index, said)
     finally:
         trials.close()
     return assemble_schedule(chunks, index, minutes, manifest.names)
@@ -154,9 +162,11 @@ def _roll(
     manifest: Manifest,
     job: ScheduleJob,
     index: pd.Index,
+    said: set[str],
 ) -> list[pd.DataFrame]:
     """The chunks of all windows, from the folder as far as it has them."""
-    stored = {} if folder is None else folder.chunks(folder.claim(manifest))
+    stored, messages = ({}, []) if folder is None else folder.chunks(folder.claim(manifest))
+    warn_once(messages, said)
     if len(stored) == manifest.n_chunks:
         return list(stored.values())
     first = min(next(n for n in range(manifest.n_chunks) if n not in stored), len(every) - 1)
@@ -169,12 +179,14 @@ def _roll(
     with progress_bar(job.options.progress, **layout) as bar:
         for number, rows in list(enumerate(every))[first:]:
             is_last = number == len(every) - 1
-            table, handover = rolling.run(rows, len(rows) if is_last else size, handover)
+            with recorded_warnings() as messages:
+                table, handover = rolling.run(rows, len(rows) if is_last else size, handover)
             if folder is not None and not is_last:
                 folder.save_handover(number + 1, handover)
             for start in range(0, len(table), size):
                 chunks.append(table.iloc[start : start + size])
                 if folder is not None:
-                    folder.save(len(chunks) - 1, chunks[-1], index)
+                    folder.save(len(chunks) - 1, chunks[-1], index, messages)
             bar.update(len(table))
+            warn_once(messages, said)
     return chunks

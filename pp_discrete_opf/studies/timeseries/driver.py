@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 import numbers
@@ -38,6 +39,7 @@ from pp_discrete_opf.studies.timeseries.profiles import (
 )
 from pp_discrete_opf.studies.timeseries.result import TimeSeriesResult, assemble, column_name
 from pp_discrete_opf.studies.timeseries.times import step_duration_minutes
+from pp_discrete_opf.tables.names import as_list
 from pp_discrete_opf.tables.schema import SCHEMAS
 
 _MOST_STEPS_PER_CHUNK = 24
@@ -94,7 +96,8 @@ def run_timeseries_discrete(
     chunks: dict[int, pd.DataFrame] = {}
     if folder is not None:
         manifest = folder.claim(manifest)
-        chunks = folder.chunks(manifest)
+        chunks, messages = folder.chunks(manifest)
+        warn_once(messages, said)
         if chunks and (unrecorded := unrecorded_inputs(manifest.fingerprint, net, job.options)):
             warn(
                 f"output_dir '{folder.path}' comes from a release that did not record "
@@ -106,7 +109,7 @@ def run_timeseries_discrete(
     ) as bar:
         for number, chunk, messages in _solve(pickled_job, frames, manifest, set(chunks), n_jobs):
             if folder is not None:
-                folder.save(number, chunk, index)
+                folder.save(number, chunk, index, messages)
             chunks[number] = chunk
             bar.update(len(chunk))
             warn_once(messages, said)
@@ -135,8 +138,7 @@ def prepare(
     **settings: Any,
 ) -> Manifest:
     """Read the first step here, so that bad input raises instead of failing every step."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DiscreteOPFWarning)
+    with recorded_warnings() as messages:
         worker.write_step(job.net, frames, 0)
         snapshot = Snapshot(job.net, job.options)
         problem, before = snapshot.read()
@@ -149,7 +151,7 @@ def prepare(
         profiled = {(*key, at) for key, frame in frames.items() for at in frame.columns}
         snapshot.warn_of_doubtful_input(first_step, problem, before, profiled)
         warn_of_doubtful_profiles(net, frames, problem.units, problem.objective.name)
-    warn_once([str(each.message) for each in caught if each.category is DiscreteOPFWarning], said)
+    warn_once(messages, said)
     _check_log_variables(snapshot, job.log_variables)
     # What the profiles overwrite is no part of the net's fingerprint.
     without_profiles = private_copy(net)
@@ -172,11 +174,11 @@ def prepare(
 
 
 def logged_pairs(log_variables: Any) -> tuple[tuple[str, str], ...]:
-    given = [log_variables] if isinstance(log_variables, str) else list(log_variables or ())
-    if len(given) == 2 and all(isinstance(each, str) and "." not in each for each in given):
-        given = [given]
+    variables = [] if log_variables is None else as_list(log_variables, "log_variables")
+    if len(variables) == 2 and all(isinstance(name, str) and "." not in name for name in variables):
+        variables = [variables]
     pairs = []
-    for variable in given:
+    for variable in variables:
         pair = read_pair(variable)
         if pair is None:
             raise InputError(
@@ -223,6 +225,16 @@ def _solve(
         yield from results_of(tasks, n_jobs)
     finally:
         worker.forget(run_id)
+
+
+@contextlib.contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """The list receives the warnings for the user in their place, when the block ends."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DiscreteOPFWarning)
+        yield messages
+    messages += [str(record.message) for record in caught if record.category is DiscreteOPFWarning]
 
 
 def warn_once(messages: Iterable[str], said: set[str]) -> None:

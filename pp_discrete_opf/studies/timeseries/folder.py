@@ -18,6 +18,8 @@ from pp_discrete_opf.studies.timeseries.stored_index import restored_index, with
 
 FORMAT_VERSION = 1
 _UNFINISHED = ".unfinished"
+_MANIFEST_NAMES = {"manifest.json", "schedule.json"}
+_WARNINGS = "warnings"
 
 
 @dataclass(frozen=True)
@@ -42,25 +44,40 @@ class Folder:
 
     def claim(self, manifest: Manifest) -> Manifest:
         """Start a run here, or return the manifest of the same run begun earlier."""
-        if (self.path / self.manifest_name).exists():
-            stored = self.manifest()
-            differing = differing_parts(stored.fingerprint, manifest.fingerprint)
-            if differing:
-                raise InputError(
-                    f"output_dir '{self.path}' holds a run that differs in: {listing(differing)}. "
-                    "Choose another folder, or delete this one to start again."
-                )
-            return stored
-        if self.path.is_file() or any(
-            not entry.name.startswith(".")
-            for entry in (self.path.iterdir() if self.path.exists() else ())
-        ):
+        if not self.path.is_file() and not self._entries():
+            self._start(manifest)
+        if self.path.is_file() or self._entries() & _MANIFEST_NAMES != {self.manifest_name}:
             raise InputError(
                 f"output_dir '{self.path}' is used for something else. Choose an empty folder."
             )
+        stored = self.manifest()
+        if differing := differing_parts(stored.fingerprint, manifest.fingerprint):
+            raise InputError(
+                f"output_dir '{self.path}' holds a run that differs in: {listing(differing)}. "
+                "Choose another folder, or delete this one to start again."
+            )
+        return stored
+
+    def _entries(self) -> set[str]:
+        return {entry.name for entry in self.path.glob("[!.]*")}
+
+    def _start(self, manifest: Manifest) -> None:
+        """Of runs that start together, only the first one's manifest stays."""
         self.path.mkdir(parents=True, exist_ok=True)
-        self._write(self.manifest_name, json.dumps(asdict(manifest), indent=1).encode())
-        return manifest
+        path = self.path / self.manifest_name
+        unfinished = self._unfinished(json.dumps(asdict(manifest), indent=1).encode())
+        try:
+            try:
+                os.link(unfinished, path)  # unlike a rename, it never overwrites
+            except OSError:  # taken, or a file system without links
+                path.touch(exist_ok=False)
+                unfinished.replace(path)
+        except FileExistsError:
+            return
+        finally:
+            unfinished.unlink(missing_ok=True)
+        if self._entries() >= _MANIFEST_NAMES:  # a study of the other kind came in between
+            path.unlink()
 
     def manifest(self) -> Manifest:
         path = self.path / self.manifest_name
@@ -77,7 +94,8 @@ class Folder:
             f"to {self.format_version}. Upgrade pp_discrete_opf."
         )
 
-    def chunks(self, manifest: Manifest) -> dict[int, pd.DataFrame]:
+    def chunks(self, manifest: Manifest) -> tuple[dict[int, pd.DataFrame], list[str]]:
+        """Those that are done, and the warnings that were given while they were solved."""
         found = {}
         for number in range(manifest.n_chunks):
             path = self.path / _chunk_name(number)
@@ -92,12 +110,12 @@ class Folder:
                 raise InputError(
                     f"'{path}' is damaged ({error}). Delete it, and run again to recompute it."
                 ) from error
-        return found
+        return found, [text for chunk in found.values() for text in chunk.attrs.pop(_WARNINGS, ())]
 
     def stored(self) -> tuple[list[pd.DataFrame], pd.Index, float, dict[str, str]]:
         """What a result is assembled from."""
         manifest = self.manifest()
-        chunks = list(self.chunks(manifest).values())
+        chunks = list(self.chunks(manifest)[0].values())
         done = sum(map(len, chunks))
         if done < manifest.n_steps:
             message = (
@@ -108,18 +126,23 @@ class Folder:
             warn(message)
         return chunks, restored_index(chunks), manifest.step_minutes, manifest.names
 
-    def save(self, number: int, chunk: pd.DataFrame, index: pd.Index) -> None:
+    def save(self, number: int, chunk: pd.DataFrame, index: pd.Index, warnings: list[str]) -> None:
         """`index` is that of the whole run."""
-        self._write(_chunk_name(number), with_stored_index(chunk, index).to_parquet(index=True))
+        stored = with_stored_index(chunk, index)
+        stored.attrs[_WARNINGS] = warnings
+        self._write(_chunk_name(number), stored.to_parquet(index=True))
 
     def _write(self, name: str, content: bytes) -> None:
         """A file is there whole or not at all, even if the process is killed."""
+        self._unfinished(content).replace(self.path / name)
+
+    def _unfinished(self, content: bytes) -> Path:
         unfinished = self.path / f".{secrets.token_hex(4)}{_UNFINISHED}"
         with unfinished.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        unfinished.replace(self.path / name)
+        return unfinished
 
 
 def _chunk_name(number: int) -> str:
