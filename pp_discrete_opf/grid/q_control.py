@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
@@ -119,12 +120,42 @@ def _table(area: Any, samples: Floats, name: str) -> Floats | None:
     if area is None:
         return None
     # Its corners are among its numbers, whatever it calls them.
-    own = [np.ravel(value) for value in vars(area).values() if np.asarray(value).dtype.kind in "fi"]
-    corners = np.concatenate([samples[:0], *own])
+    outline = np.array(area.polygon.exterior.coords) if hasattr(area, "polygon") else None
+    values = map(np.ravel, vars(area).values()) if outline is None else [outline[:, 0]]
+    corners = np.concatenate([samples[:0], *(row for row in values if row.dtype.kind in "fi")])
     corners = corners[(samples[0] < corners) & (corners < samples[-1])]
     points = np.unique(np.concatenate([samples, corners, corners - _JUMP, corners + _JUMP]))
+    if outline is not None:
+        return np.vstack([points, *_polygon_ranges(outline, points)])
     ranges = area.q_flexibility(**{"p_pu": None, "vm_pu": None, name: points})
     return np.vstack([points, np.asarray(ranges, float).T])
+
+
+def _polygon_ranges(outline: Floats, points: Floats) -> tuple[Floats, Floats]:
+    """The lowest and highest Q at each point, and 0 beside the polygon, as in pandapower.
+
+    Its own `q_flexibility` raises at a tip, a notch, or a corner within an upright edge.
+    """
+    low, high = np.full((2, len(points)), np.nan)
+    for edge in itertools.pairwise(outline):
+        ends, q_pu = np.transpose(sorted(edge, key=tuple))
+        on_edge = np.interp(points, ends, q_pu, left=np.nan, right=np.nan)
+        low, high = np.fmin(low, on_edge), np.fmax(high, on_edge)
+        is_start = points == ends[0]  # of an upright edge, interp gives only the top
+        low[is_start] = np.fmin(low[is_start], q_pu[0])
+    return np.nan_to_num(low), np.nan_to_num(high)
+
+
+def is_at_rest(net: pandapowerNet, controller: Any, elements: list[int]) -> bool:
+    """The controller's own test of convergence, for these of its sgens in a solved net."""
+    try:
+        return bool(refreshed(net, controller, elements).is_converged(net))
+    except Exception as error:  # the areas raise all kinds, shapely's among them
+        raise InputError(
+            f"net.controller, row {controller.index}: pandapower's DERController fails at the "
+            f"powers and voltages found for sgen {listing(elements)}: {error!r}. Give an area "
+            "with one range of Q at each P and voltage, or pass it raise_merge_overlap=False."
+        ) from error
 
 
 def refreshed(net: pandapowerNet, controller: Any, elements: list[int]) -> Any:

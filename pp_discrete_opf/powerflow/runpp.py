@@ -20,7 +20,7 @@ from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.columns import flags, write_numbers
 from pp_discrete_opf.grid.network import bus_nodes, node_count
-from pp_discrete_opf.grid.q_control import QControl, der_controllers, read_q_controls, refreshed
+from pp_discrete_opf.grid.q_control import QControl, der_controllers, is_at_rest, read_q_controls
 from pp_discrete_opf.grid.slacks import common_start_voltages
 from pp_discrete_opf.options import PHYSICS_OPTIONS, Options
 
@@ -170,7 +170,7 @@ class Runpp:
             elements = [
                 at for at, own in self.q_controls.items() if own is control and at in active
             ]
-            if elements and not refreshed(net, control.controller, elements).is_converged(net):
+            if elements and not is_at_rest(net, control.controller, elements):
                 return False
         return True
 
