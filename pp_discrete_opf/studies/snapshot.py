@@ -14,11 +14,9 @@ from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
-from pp_discrete_opf.grid.controllers import Cell
 from pp_discrete_opf.grid.curative import Curative
 from pp_discrete_opf.grid.gens import committed
 from pp_discrete_opf.grid.outages import named_outages
-from pp_discrete_opf.grid.plausibility import warn_of_doubtful_input
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
 from pp_discrete_opf.grid.setpoints import cleaned
 from pp_discrete_opf.grid.switches import Operation, Topology, read_operations
@@ -31,6 +29,8 @@ from pp_discrete_opf.model.names import add_names
 from pp_discrete_opf.model.opf_model import OpfModel
 from pp_discrete_opf.model.user_changes import read_extension
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.plausibility.controllers import Cell
+from pp_discrete_opf.plausibility.net import warn_of_doubtful_input
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import Runpp
 from pp_discrete_opf.powerflow.trial import TrialFlow
