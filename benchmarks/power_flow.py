@@ -10,14 +10,15 @@ from large_grids import large_net
 import pp_discrete_opf as ppd
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.snapshot import Study
 
 CANDIDATES = 66
 
 
 def measure(net: pp.pandapowerNet) -> dict[str, float]:
     """A candidate switches one stepwise sgen off. Each solver starts at the present voltages."""
-    problem, before = Snapshot(net, Options()).read()
+    snapshot = Study(net, Options()).read()
+    problem, before = snapshot.problem, snapshot.before
     space = ControlSpace(problem)
     point = space.solve_from(space.variables_at(before.state))
     places = np.arange(CANDIDATES) % len(problem.devices)

@@ -48,7 +48,15 @@ class NumericalError(OPFNotConverged):
 
 
 class TimeLimitError(OPFNotConverged):
-    """`time_limit` ran out before any solution was confirmed."""
+    """`time_limit` ran out before any solution was confirmed.
+
+    Attributes:
+        violations: What the latest setpoints still violated, in the format of `check_limits`.
+    """
+
+    def __init__(self, message: str, violations: pd.DataFrame | None = None) -> None:
+        super().__init__(message)
+        self.violations = pd.DataFrame() if violations is None else violations
 
 
 class DiscreteOPFWarning(UserWarning):

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, KeysView, Mapping, ValuesView
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, get_args
 
@@ -18,8 +19,10 @@ Sharing = Literal["least", "equal"]
 FlowLimit = Literal["current", "apparent_power"]
 Rounding = Literal["down", "nearest", "up"]
 OnInfeasible = Literal["raise", "best_effort"]
+ConfirmOutages = Literal["critical", "all"]
 Init = Literal["pf", "flat", "results", "dc", "auto"]
 FLOW_LIMITS = get_args(FlowLimit)
+MOST_VALUES = 100_000  # of one argument, which may be an endless iterator
 
 # These change the physics, so they hold for the model and for every power flow alike.
 PHYSICS_OPTIONS = (
@@ -67,6 +70,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     **dict.fromkeys(("run_control", "allow_new_loops", "keep_redundancy"), _FLAG),
     "rounding": get_args(Rounding),
     "on_infeasible": get_args(OnInfeasible),
+    "confirm_outages": get_args(ConfirmOutages),
     "init": get_args(Init),
     "trafo_model": ("t", "pi", None),
     "trafo_loading": ("current", "power", None),
@@ -97,6 +101,7 @@ class Options:
     progress: bool | None = None
     on_infeasible: OnInfeasible = "raise"
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = None
+    confirm_outages: ConfirmOutages = "critical"
     max_switchings: int | None = None
     allow_new_loops: bool = False
     keep_redundancy: bool = False
@@ -149,6 +154,8 @@ class Options:
                 f"{listing(idle, 20)}: no effect here, since other solvers are used. Leave "
                 "it out; solver_options reach the NLP solver."
             )
+        if isinstance(arguments.get("nminus1_cases"), Mapping):
+            arguments["nminus1_cases"] = _read_once(arguments["nminus1_cases"])
         return cls(**{name: value for name, value in arguments.items() if name in known})
 
     def for_inner_search(self) -> Options:
@@ -200,6 +207,15 @@ class StepOptions(Options):
     """For the many steps of a study, which deflate in the space of the controls."""
 
     is_single_call = False
+
+
+def _read_once(cases: Any) -> Any:
+    """Each worker and each pass over the outages must see what an iterator gives."""
+    if isinstance(cases, Mapping):
+        return {key: _read_once(value) for key, value in cases.items()}
+    if isinstance(cases, Iterator):
+        return list(itertools.islice(cases, MOST_VALUES + 1))  # too many are refused when read
+    return list(cases) if isinstance(cases, KeysView | ValuesView) else cases
 
 
 def _flow_limit(code: Any, arguments: Mapping[str, Any]) -> str:

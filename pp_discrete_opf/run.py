@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.problem import stored_state
 from pp_discrete_opf.model.compiled import CompiledModel
 from pp_discrete_opf.model.user_changes import call
 from pp_discrete_opf.options import (
+    ConfirmOutages,
     FlowLimit,
     Init,
     Method,
@@ -29,8 +30,12 @@ from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.results.result import DiscreteOPFResult, make_result
 from pp_discrete_opf.results.tables import invalidate, write_results
+from pp_discrete_opf.studies.confirmation import warn_if_not_reproducible
+from pp_discrete_opf.studies.extension import named_model
 from pp_discrete_opf.studies.references import with_references
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.snapshot import Study
+from pp_discrete_opf.studies.solve import solve
 
 
 def runopp_discrete(
@@ -44,6 +49,7 @@ def runopp_discrete(
     progress: bool | None = Options.progress,
     on_infeasible: OnInfeasible = Options.on_infeasible,
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = Options.nminus1_cases,
+    confirm_outages: ConfirmOutages = Options.confirm_outages,
     max_switchings: int | None = Options.max_switchings,
     allow_new_loops: bool = Options.allow_new_loops,
     keep_redundancy: bool = Options.keep_redundancy,
@@ -98,6 +104,7 @@ def runopp_discrete(
         on_infeasible: "raise", or "best_effort" to write the least-violating setpoints.
         nminus1_cases: The outages that the setpoints must hold in: "all" lines and transformers,
             or a dict as for pandapower's `run_contingency`.
+        confirm_outages: Which of them `runpp` confirms: the "critical" ones and a sample, or "all".
         max_switchings: The most operations of `net.discrete_switch`; a group counts once.
         allow_new_loops: Let switching give a voltage level more loops than it has.
         keep_redundancy: Forbid switching that makes a bus depend on a single branch.
@@ -154,15 +161,19 @@ def _run(net: pandapowerNet, options: Options) -> DiscreteOPFResult:
 
         clock = Clock(options.time_limit, tick)
         with clock.timed("read"):
-            snapshot = Snapshot(net, options)
-            problem, before = snapshot.read()
-            snapshot.warn_of_doubtful_input(net, problem, before)
-        start = stored_state(net, problem) if options.init == "results" else None
-        outcome = snapshot.solve(problem, before, clock, start)
-    snapshot.confirmation.warn_if_not_reproducible(outcome)
-    outcome = with_references(snapshot, problem, outcome, clock)
-    write_results(net, snapshot.rows, outcome)
-    return make_result(net, options, outcome, snapshot.runpp.runs, clock)
+            snapshot = Study(net, options).read()
+            snapshot.warn_of_doubtful_input(net)
+        if options.init == "results":
+            snapshot = replace(snapshot, start=stored_state(net, snapshot.problem))
+        outcome = solve(snapshot, clock)
+    warn_if_not_reproducible(snapshot, outcome)
+    if outcome.security is not None:
+        warn_of_outages(snapshot, outcome.security.after)
+    outcome = with_references(snapshot, outcome, clock)
+    write_results(net, snapshot.study.rows, outcome)
+    return make_result(
+        net, options, outcome, snapshot.violations_before, snapshot.runpp.runs, clock
+    )
 
 
 def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
@@ -187,11 +198,11 @@ def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
         The model, with the present power flow as its start values.
     """
     chosen = Options.from_arguments(options)
-    snapshot = Snapshot(net, replace(chosen, extend_model=None))
-    problem, before = snapshot.read()
+    snapshot = Study(net, replace(chosen, extend_model=None)).read()
+    problem, before = snapshot.problem, snapshot.before
     if snapshot.outages is not None:
-        problem = snapshot.outage_check(problem).with_all_outages(problem)
-    model, space = snapshot.named_model(problem), ControlSpace(problem)
+        problem = snapshot.outage_check.with_all_outages(problem)
+    model, space = named_model(snapshot.runpp, problem), ControlSpace(problem)
     compiled = CompiledModel(model, problem)
     z = space.variables_at(before.state if before else problem.present_state(None))
     point = space.solve_from(z)

@@ -218,15 +218,13 @@ def test_limits_that_runpp_enforces_on_fixed_sgens_hold_in_the_model():
     assert net.res_sgen.loc[1].tolist() == [2.0, 0.5]
 
 
-def test_enforce_q_lims_warns_and_a_failure_names_the_gen():
+def test_with_enforce_q_lims_a_saturated_gen_lets_its_voltage_go():
     net = congested_net()
     pp.create_gen(net, 2, 1.0, 0.97, controllable=False, min_q_mvar=-0.1, max_q_mvar=0.1)
     pp.set_user_pf_options(net, enforce_q_lims=True)
-    with (
-        pytest.warns(ppd.DiscreteOPFWarning, match="net.gen, rows 0"),
-        pytest.raises(ppd.InfeasibleError, match="gen 0.*min_q_mvar"),
-    ):
-        ppd.runopp_discrete(net)
+    solve(net)
+    assert net.res_gen.q_mvar[0] == pytest.approx(-0.1)
+    assert net.res_bus.vm_pu[2] > 0.98
 
 
 def test_a_net_of_one_bus_is_an_economic_dispatch():

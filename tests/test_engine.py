@@ -17,17 +17,20 @@ from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.methods import knapsack, level_program, linear_model
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.snapshot import Study
 
 LAYERS = [
     {"arrays", "cache", "clock", "errors", "progress"},
     {"options"},
     {"tables"},
     {"grid"},
-    {"plausibility", "powerflow"},
+    {"plausibility", "scenario"},
+    {"topology"},
+    {"powerflow"},
     {"model", "reduced"},
     {"solvers"},
     {"methods"},
+    {"security"},
     {"results"},
     {"studies"},
     {"networks", "plotting", "run"},
@@ -56,9 +59,9 @@ def test_the_layers_import_one_way_and_no_modules_import_each_other():
 
 
 def space_of(net, **options):
-    problem, before = Snapshot(net, Options(**options)).read()
-    space = ControlSpace(problem)
-    return space, space.solve_from(space.variables_at(before.state))
+    snapshot = Study(net, Options(**options)).read()
+    space = ControlSpace(snapshot.problem)
+    return space, space.solve_from(space.variables_at(snapshot.before.state))
 
 
 def net_with(name):
@@ -149,6 +152,8 @@ def feeders(count):
 
 def test_searching_parts_apart_equals_searching_the_whole(monkeypatch):
     net = feeders(4)
+    # Only large grids are split, and those run in the space of the controls.
+    monkeypatch.setattr(ppd.methods.deflation, "MOST_NODES_ON_PYOMO", 0)
     whole = solve(copy.deepcopy(net))
     for module in (linear_model, ppd.methods.deflation):
         monkeypatch.setattr(module, "FEWEST_DEVICES_TO_SPLIT", 1)

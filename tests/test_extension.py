@@ -116,7 +116,7 @@ def test_the_readme_example_deflates_on_a_pyomo_model_with_selectors(monkeypatch
     (model,) = (each.pyomo for each in models)
     assert len(model.selector) == sum(map(len, model.levels)) > 66
     removed = [selector for selector in model.selector.values() if selector.fixed]
-    assert len(removed) > len(model.devices)
+    assert len(removed) > len(model.levels)
     assert {selector.value for selector in removed} == {0}
 
 

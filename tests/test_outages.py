@@ -30,7 +30,7 @@ from test_elements import CHANGES, two_level_net
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
 from pp_discrete_opf.clock import OutOfTimeError
-from pp_discrete_opf.studies import security
+from pp_discrete_opf.security import search as security
 
 CASES = pd.read_csv(DATA / "nminus1_cases.csv")
 RING = {"line": {"index": [0, 1, 2]}}
@@ -312,7 +312,10 @@ def test_each_outage_of_each_kind_of_element_equals_runpp(name):
         listed = ppd.check_limits(net, nminus1_cases=cases)
     for ((table, at),) in members_of(net, cases):
         own, trial = listed[listed.outage == f"{table} {at}"], copy.deepcopy(net)
-        trial[table].at[at, "in_service"] = False
+        if table in ("line", "trafo") and net[table].parallel[at] > 1:
+            trial[table].at[at, "parallel"] -= 1
+        else:
+            trial[table].at[at, "in_service"] = False
         try:
             runpp(trial)
         except (UserWarning, ZeroDivisionError, FloatingPointError):  # no slack is left
@@ -441,7 +444,7 @@ def test_bad_outages_are_refused(cases, words):
 
 
 def test_too_many_outages_are_refused(monkeypatch):
-    monkeypatch.setattr("pp_discrete_opf.grid.outages.MAX_OUTAGES", 2)
+    monkeypatch.setattr("pp_discrete_opf.security.outages.MAX_OUTAGES", 2)
     with raises_input_error("3 outages", "at most 2"):
         ppd.check_limits(ring_net(), nminus1_cases="all")
 

@@ -26,7 +26,7 @@ from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.model.compiled import compiled_model
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.snapshot import Study
 
 IRREGULAR = np.array([0.96, 0.99, 1.0, 1.025, 1.03])
 
@@ -117,13 +117,13 @@ KINDS = {
 def test_the_model_equals_runpp_at_every_position(kind):
     table, tap = KINDS[kind]
     net = meshed_net(table, **tap)
-    problem, before = Snapshot(net, Options()).read()
+    snapshot = Study(net, Options()).read()
+    problem, before = snapshot.problem, snapshot.before
     relaxation = Relaxation(problem, Options(), Clock())
     start = relaxation.space.variables_at(before.state)
     seen = set()
-    for position in problem.devices[0].levels:
-        fixed = np.array([position])
-        answer, point = relaxation.full_space.solve(fixed, fixed, start, patient=True)
+    for level, position in enumerate(problem.devices[0].levels):
+        answer, point = relaxation.full_space.solve([(level,)], start, patient=True)
         net[table]["step" if table == "shunt" else "tap_pos"] = position
         runpp(net)
         expected = net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree))

@@ -29,15 +29,15 @@ from switching_helpers import (
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
-from pp_discrete_opf.clock import Clock, OutOfTimeError
-from pp_discrete_opf.grid.switches import PRESENT
+from pp_discrete_opf.clock import OutOfTimeError
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.studies.snapshot import Snapshot
-from pp_discrete_opf.studies.switching import exploration, moves
-from pp_discrete_opf.studies.switching.cases import INTACT, TopologyCases
-from pp_discrete_opf.studies.switching.flows import solve_flows
-from pp_discrete_opf.studies.switching.rules import Rules
-from pp_discrete_opf.studies.switching.wiring import Wiring
+from pp_discrete_opf.powerflow.stacks import solve_flows
+from pp_discrete_opf.scenario.cases import Cases
+from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.studies.snapshot import Study
+from pp_discrete_opf.studies.switching import exploration
+from pp_discrete_opf.topology import moves
+from pp_discrete_opf.topology.rules import Rules
 
 
 @pytest.fixture(params=["enumerated", "searched"])
@@ -417,15 +417,6 @@ def test_the_best_so_far_stands_when_time_runs_out(stage, expected, monkeypatch)
     assert (result.status, outcome_of(result)) == ("time_limit", expected)
 
 
-def test_a_study_can_pin_or_hold_switches():
-    snapshot = Snapshot(with_lines(triangle()), Options())
-    given = (*snapshot.read(), Clock())
-    assert snapshot.solve(*given).switching.topology == {0}
-    assert snapshot.solve(*given, held=[0]).switching.topology == PRESENT
-    pinned = snapshot.solve(*given, topology=frozenset({2}))
-    assert (pinned.switching.topology, pinned.objective) == ({2}, pytest.approx(14.0))
-
-
 def test_a_time_series_logs_each_steps_positions_and_knows_its_table(tmp_path):
     net = with_lines(triangle())
     profiles = {("sgen", "p_mw"): pd.DataFrame({0: [3.0, 20.0, 11.0, 3.0]})}
@@ -444,11 +435,9 @@ def test_a_time_series_logs_each_steps_positions_and_knows_its_table(tmp_path):
 
 
 def wired(net, **options):
-    snapshot = Snapshot(net, Options(objective="losses", **options))
-    problem, before = snapshot.read()
-    wiring = Wiring(snapshot.runpp.net, snapshot.operations(), problem.network.base_mva)
-    cases = TopologyCases(wiring, problem, snapshot.options, snapshot.runpp.arguments)
-    return cases, cases.state_by_point(before.state), snapshot.options
+    snapshot = Study(net, Options(objective="losses", **options)).read()
+    cases = Cases(snapshot.wiring, snapshot.problem)
+    return cases, cases.state_by_point(snapshot.before.state), snapshot.options
 
 
 def random_topologies(net, seed, count):
@@ -466,7 +455,7 @@ def test_the_batched_flow_of_a_topology_equals_runpp(seed):
     cases, state, _ = wired(net, **physics)
     network = cases.wiring.network
     for topology in random_topologies(net, seed, 6):
-        flows = solve_flows(cases, [INTACT], cases.wiring.layouts([topology]), state)
+        flows = solve_flows(cases, [Scenario(topology=topology)], cases.problem, state)
         runpp(net, **physics)
         np.testing.assert_allclose(flows.vm_pu[0, network.bus_nodes], net.res_bus.vm_pu, atol=1e-6)
         losses_mw = net.res_ext_grid.p_mw.sum() - net.res_load.p_mw.sum()
@@ -480,7 +469,7 @@ def test_what_the_rules_allow_keeps_supply_loops_and_redundancy(seed):
     rules, (supplied, loops, redundant) = Rules(cases.wiring, options), traits(net)
     verdicts = set()
     for topology in random_topologies(net, seed, 30):
-        own, is_allowed = traits(net), rules.allow(cases.wiring.layouts([topology]))[0]
+        own, is_allowed = traits(net), rules.allow(rules.layouts([topology]))[0]
         verdicts.add(is_allowed)
         assert is_allowed == (own[0] >= supplied and own[1] <= loops)
         if is_allowed and rules.keeps_redundancy(topology):

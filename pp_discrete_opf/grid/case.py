@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,24 +26,24 @@ class Case:
     unit_setpoints: Ints
     regulator_setpoints: Ints
     intact_nodes: Ints  # per node, the one of the intact grid that its voltage starts from
+    sources: Mapping[int, Sequence[int]]  # by node, the units that hold its voltage
+    saturable: tuple[int, ...]  # the nodes whose sources let the voltage go at their Q limits
+    slack_weights: Floats | None = None  # per unit, if the slack is distributed
     label: str = ""  # the outage, such as "line 3"
     is_temporary: bool = False  # whether it is the state before any curative action
-    slack_weights: Floats | None = None  # per unit, if the slack is distributed
-    holds_q_limits: bool = False  # whether the gens' Q limits hold after this outage
     elastic_weight: float = 0.0  # above 0, its limits may be exceeded at this price
 
     def holders(self, units: Sequence[Unit]) -> tuple[dict[int, int], dict[int, int]]:
         """Per node, the first slack there, which balances P, and the first source, for Q."""
-        slacks: dict[int, int] = {}
-        sources: dict[int, int] = {}
-        for at, (unit, node) in enumerate(zip(units, self.unit_nodes.tolist(), strict=False)):
-            if node >= 0 and unit.vm_pu is not None:
-                sources.setdefault(node, at)
-                if unit.is_slack:
-                    slacks.setdefault(node, at)
+        slacks = {
+            node: at
+            for node, sources in self.sources.items()
+            for at in reversed(sources)
+            if units[at].is_slack
+        }
         if self.slack_weights is not None:  # runpp then keeps one angle, and lets the others go
             slacks = dict(sorted(slacks.items())[:1])
-        return slacks, sources
+        return slacks, {node: sources[0] for node, sources in self.sources.items()}
 
     def slack_shares(self) -> Floats:
         """Per unit, its share of the imbalance; all 0 unless the slack is distributed."""
@@ -51,28 +52,47 @@ class Case:
         weights = self.slack_weights * (self.unit_nodes >= 0)
         return weights / (weights.sum() or 1.0)
 
-    def q_ranges_mvar(self, units: Sequence[Unit]) -> dict[int, Floats]:
-        """What all sources of a node can give together, as a range for the first of them."""
-        slacks, sources = self.holders(units)
-        ranges: dict[int, Floats] = {
-            first: np.zeros(2) for node, first in sources.items() if node not in slacks
-        }
-        for unit, node in zip(units, self.unit_nodes.tolist(), strict=False):
-            if unit.vm_pu is not None and sources.get(node) in ranges:
-                ends = np.array(unit.curve.at(unit.p_mw) if unit.curve else unit.q_range_mvar)
-                is_alike = unit.feeds_in == units[sources[node]].feeds_in
-                ranges[sources[node]] += ends if is_alike else -ends[::-1]
-        return ranges
-
-    def zip_shares(self, source_nodes: Sequence[int]) -> Floats:
+    def zip_shares(self) -> Floats:
         """runpp reports a voltage source's power as if the loads at its own node were constant."""
         shares = self.network.zip_shares.copy()
-        shares[source_nodes, 2:] = 0.0
+        shares[list(self.sources), 2:] = 0.0
         if self.slack_weights is None:
             shares[self.network.is_reference] = 0.0
         return shares
 
     @property
     def has_free_voltage(self) -> Bools:
-        """Per node, whether its band holds: a source that is not controllable overrules it."""
-        return self.network.is_supplied & np.isnan(self.voltage_limits.fixed_pu)
+        """Per node, whether its band can hold: a source that is not controllable overrules it."""
+        is_free = np.isnan(self.voltage_limits.fixed_pu)
+        is_free[list(self.saturable)] = True
+        return self.network.is_supplied & is_free
+
+    @property
+    def band_pu(self) -> tuple[Floats, Floats]:
+        """Per node, the band widened to a fixed source's setpoint, which always counts as kept."""
+        band = self.voltage_limits
+        return np.fmin(band.min_pu, band.fixed_pu), np.fmax(band.max_pu, band.fixed_pu)
+
+
+def sources_by_node(sources: Sequence[int], unit_nodes: Ints) -> dict[int, list[int]]:
+    by_node = defaultdict(list)
+    for at, node in zip(sources, unit_nodes[list(sources)].tolist(), strict=True):
+        if node >= 0:
+            by_node[node].append(at)
+    return dict(by_node)
+
+
+def saturable_nodes(
+    units: Sequence[Unit], sources: Mapping[int, Sequence[int]], fixed_pu: Floats | None = None
+) -> tuple[int, ...]:
+    """Those whose sources all have Q limits that `runpp` enforces.
+
+    With `fixed_pu`, only those whose setpoint is given. One that is free to be chosen gains
+    nothing beyond the limits, which are then constraints.
+    """
+    return tuple(
+        node
+        for node, members in sources.items()
+        if all(units[at].saturation for at in members)
+        and (fixed_pu is None or not np.isnan(fixed_pu[node]))
+    )

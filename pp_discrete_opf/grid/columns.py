@@ -12,7 +12,8 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Bools, Floats
 from pp_discrete_opf.tables import cells
 
-_FLAG_COLUMNS = ("in_service", "closed")
+# pandapower indexes with these columns, which so must hold booleans.
+_FLAG_DEFAULTS = {"in_service": True, "closed": True, "step_dependency_table": False}
 
 
 def numbers(net: pandapowerNet, table: str, column: str, default: float = math.nan) -> Floats:
@@ -53,8 +54,8 @@ def flags(net: pandapowerNet, table: str, column: str, default: bool) -> Bools:
 def write_numbers(net: pandapowerNet, table: str, column: str, elements: Any, values: Any) -> None:
     """Set cells, keeping a column of whole numbers or flags as such where the values allow."""
     frame = net[table]
-    if column in _FLAG_COLUMNS and frame[column].dtype.kind not in "biu":
-        frame[column] = flags(net, table, column, True)  # pandapower indexes with these
+    if column in _FLAG_DEFAULTS and frame[column].dtype.kind not in "biu":
+        frame[column] = flags(net, table, column, _FLAG_DEFAULTS[column])
     written = numbers(net, table, column)
     written[frame.index.get_indexer(elements)] = values
     dtype = frame[column].dtype

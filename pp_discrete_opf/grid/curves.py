@@ -21,6 +21,12 @@ class CapabilityCurve:
     min_q_mvar: tuple[float, ...]
     max_q_mvar: tuple[float, ...]
 
+    @classmethod
+    def flat(cls, q_limits_mvar: tuple[float, float]) -> CapabilityCurve | None:
+        """None without any limit."""
+        low, high = q_limits_mvar
+        return cls((0.0,), (low,), (high,)) if np.isfinite(q_limits_mvar).any() else None
+
     def at(self, p_mw: float) -> tuple[float, float]:
         return (
             float(np.interp(p_mw, self.p_mw, self.min_q_mvar)),

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Bools, Floats, Ints
-from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import refuse_where
 from pp_discrete_opf.grid.columns import numbers
 from pp_discrete_opf.grid.network import Network
@@ -20,6 +20,8 @@ from pp_discrete_opf.options import FlowLimit
 VOLTAGE_TOLERANCE_PU = 1e-5
 LOADING_TOLERANCE_PERCENT = 1e-3
 POWER_TOLERANCE_MVA = 1e-4
+# A source this near its setpoint holds it; the rest is rounding.
+HELD_PU = 1e-9
 
 # Per table and side: which of the element's branches, and whether the side is its to end.
 SIDES = {
@@ -28,6 +30,9 @@ SIDES = {
     "trafo3w": {"hv": (0, False), "mv": (1, True), "lv": (2, True)},
     "impedance": {"from": (0, False), "to": (0, True)},
 }
+
+
+BRANCH_TABLES = tuple(SIDES)
 
 
 @dataclass(frozen=True)
@@ -85,9 +90,9 @@ def rating(net: pandapowerNet, table: str, side: str) -> tuple[Floats, Floats]:
     return numbers(net, table, "sn_mva"), bus_kv
 
 
-def read_flow_limits(
-    net: pandapowerNet, network: Network, flow_limit: FlowLimit, trafo_loading: str
-) -> FlowLimits:
+def read_flow_limits(net: pandapowerNet, network: Network, flow_limit: FlowLimit) -> FlowLimits:
+    """`net` is converted, and so has `runpp`'s options."""
+    trafo_loading = net._options["trafo_loading"]
     tables: list[str] = []
     parts = [np.empty((0, 6))]
     for table, sides in SIDES.items():
@@ -121,85 +126,37 @@ def read_flow_limits(
 
 
 def read_voltage_limits(
-    net: pandapowerNet, network: Network, units: Sequence[Unit], unit_nodes: Sequence[int]
+    net: pandapowerNet,
+    network: Network,
+    units: Sequence[Unit],
+    sources: Mapping[int, Sequence[int]],
 ) -> VoltageLimits:
-    bands = [
-        (network.node_of_bus[bus], ("bus", bus), low, high)
-        for bus, low, high in zip(
-            net.bus.index.tolist(),
-            numbers(net, "bus", "min_vm_pu", -np.inf).tolist(),
-            numbers(net, "bus", "max_vm_pu", np.inf).tolist(),
-            strict=True,
-        )
-        if bus in network.node_of_bus
-    ]
-    count = network.node_count
-    limits = VoltageLimits(
-        np.full(count, -np.inf),
-        np.full(count, np.inf),
-        [("", -1)] * count,
-        [("", -1)] * count,
-        np.full(count, np.nan),
-    )
-    for unit, node in zip(units, unit_nodes, strict=True):
-        if unit.vm_pu is not None and unit.controllable:
-            bands.append((node, unit.key, *unit.vm_limits_pu))
-        elif unit.vm_pu is not None:
-            limits.fixed_pu[node] = unit.vm_pu
-    for node, owner, low, high in bands:
-        if low > limits.min_pu[node]:
-            limits.min_pu[node], limits.min_owner[node] = low, owner
-        if high < limits.max_pu[node]:
-            limits.max_pu[node], limits.max_owner[node] = high, owner
-    for node in np.flatnonzero(limits.min_pu > limits.max_pu).tolist():
-        (low_table, low_row), (high_table, high_row) = (
-            limits.min_owner[node],
-            limits.max_owner[node],
-        )
+    """Those of each node's buses, and of the `sources` that it has."""
+    supplied, count = np.flatnonzero(network.is_bus_supplied), network.node_count
+    sides = []
+    for sign, column in ((1.0, "min_vm_pu"), (-1.0, "max_vm_pu")):
+        bounds_pu = np.append(numbers(net, "bus", column, -sign * np.inf), -sign * np.inf)
+        order = supplied[np.argsort(-sign * bounds_pu[supplied], kind="stable")][::-1]
+        tightest = np.full(count, -1)
+        tightest[network.bus_nodes[order]] = order
+        buses = np.append(network.buses, -1)[tightest].tolist()
+        sides.append((bounds_pu[tightest], [("bus", bus) for bus in buses]))
+    (min_pu, min_owner), (max_pu, max_owner), fixed_pu = *sides, np.full(count, np.nan)
+    for node, members in sources.items():
+        for unit in (units[at] for at in members):
+            fixed_pu[node] = fixed_pu[node] if unit.controllable else unit.vm_pu
+            if unit.vm_limits_pu[0] > min_pu[node]:
+                min_pu[node], min_owner[node] = unit.vm_limits_pu[0], unit.key
+            if unit.vm_limits_pu[1] < max_pu[node]:
+                max_pu[node], max_owner[node] = unit.vm_limits_pu[1], unit.key
+    return VoltageLimits(min_pu, max_pu, min_owner, max_owner, fixed_pu)
+
+
+def refuse_empty_bands(band: VoltageLimits) -> None:
+    for node in np.flatnonzero(band.min_pu > band.max_pu).tolist():
+        (low_table, low_row), (high_table, high_row) = band.min_owner[node], band.max_owner[node]
         raise InputError(
-            f"net.{low_table}, row {low_row}, column 'min_vm_pu': {limits.min_pu[node]:g} is above "
-            f"the 'max_vm_pu' of {limits.max_pu[node]:g} that {high_table} {high_row} sets for the "
+            f"net.{low_table}, row {low_row}, column 'min_vm_pu': {band.min_pu[node]:g} is above "
+            f"the 'max_vm_pu' of {band.max_pu[node]:g} that {high_table} {high_row} sets for the "
             "same voltage. Widen one of the two."
-        )
-    excess_pu = np.maximum(limits.fixed_pu - limits.max_pu, limits.min_pu - limits.fixed_pu)
-    overruled = np.flatnonzero(excess_pu > VOLTAGE_TOLERANCE_PU)
-    if len(overruled):
-        buses = [bus for bus, node in network.node_of_bus.items() if node in overruled]
-        warn(
-            f"Bus {listing(buses)}: an ext_grid, gen or dcline that is not controllable holds the "
-            "voltage outside the bus's limits. As in runopp, its setpoint wins. Correct its "
-            "'vm_pu', or make it controllable."
-        )
-    return limits
-
-
-def has_limits(voltages: VoltageLimits, flows: FlowLimits, units: Sequence[Unit]) -> bool:
-    # pandapower fills unset bands with 0 and 2 pu.
-    has_band = (voltages.min_pu > 0).any() or (voltages.max_pu < 2).any()
-    return bool(has_band or flows.table) or any(
-        np.isfinite([*unit.p_limits_mw, *unit.q_limits_mvar]).any() or unit.curve for unit in units
-    )
-
-
-def warn_if_unlimited(voltages: VoltageLimits, flows: FlowLimits, units: Sequence[Unit]) -> None:
-    if not has_limits(voltages, flows, units):
-        warn(
-            "The net has no limits, so nothing can be congested. Set 'min_vm_pu' and 'max_vm_pu' "
-            "in net.bus, and 'max_loading_percent' in net.line and net.trafo."
-        )
-
-
-def warn_of_gens_that_would_give_way(units: Sequence[Unit]) -> None:
-    gens = [
-        unit.element
-        for unit in units
-        if unit.table == "gen"
-        and not (unit.controllable or unit.is_slack)
-        and (unit.curve or np.isfinite(unit.q_limits_mvar).any())
-    ]
-    if gens:
-        warn(
-            f"net.gen, rows {listing(gens)}: with enforce_q_lims, runpp lets their voltage go at a "
-            "Q limit, but the optimisation holds both, and so may curtail more or find nothing. "
-            "To free the voltage, make them controllable, with min_p_mw and max_p_mw equal."
         )

@@ -5,22 +5,23 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 from pandapower import pandapowerNet
-from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc
+from pandapower.build_bus import _calc_pq_elements_and_add_on_ppc, _calc_shunts_and_add_on_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus
 from pandapower.pypower.makeYbus import branch_vectors
-from scipy.sparse import coo_matrix, csr_matrix, identity
+from pandapower.topology import create_nxgraph, unsupplied_buses
+from scipy.sparse import coo_matrix, identity
 from scipy.sparse.csgraph import breadth_first_order, connected_components, laplacian
 from scipy.sparse.linalg import splu
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
 from pp_discrete_opf.errors import InputError, listing
-from pp_discrete_opf.grid.columns import numbers
+from pp_discrete_opf.grid.columns import flags, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Network:
     """The nodes and branches of one topology.
 
     A node is one or more fused buses, or an inner point such as a star point or an open line end.
-    After an outage the numbering stays, and `is_supplied` and `is_on` tell what is left.
+    In a scenario the branches keep their numbers, and `is_supplied` and `is_on` tell what is left.
     """
 
     base_mva: float
@@ -47,6 +48,7 @@ class Network:
     admittance_pu: Complexes  # per branch: ff, ft, tf, tt
     shift_rad: Floats
     branches_of: dict[str, Ints]  # per table: (windings, rows) of branch numbers, -1 if off
+    circuit_shares: dict[int, float] = field(default_factory=dict)  # left of parallel branches
 
     @property
     def node_count(self) -> int:
@@ -70,19 +72,10 @@ class Network:
         sums[:-1][~self.is_supplied] = 0.0
         return sums[:-1]
 
-    def islands(self, is_on: Bools | None = None) -> Ints:
-        """Per node, a label that it shares with all that these branches connect it to."""
-        is_on = self.is_on if is_on is None else is_on
-        graph, order = self._adjacency
-        # A branch that is off becomes a loop, so that each outage can use the same matrix.
-        graph.indices[:] = np.where(is_on, self.to_node, self.from_node)[order]
+    def islands(self) -> Ints:
+        """Per node, a label that it shares with all that it is connected to."""
+        graph = _graph(self.from_node[self.is_on], self.to_node[self.is_on], self.node_count)
         return connected_components(graph, directed=False)[1]
-
-    @cached_property
-    def _adjacency(self) -> tuple[csr_matrix, Ints]:
-        order, count = np.argsort(self.from_node), self.node_count
-        starts = np.searchsorted(self.from_node[order], np.arange(count + 1))
-        return csr_matrix((np.ones(len(order)), self.to_node[order], starts), (count, count)), order
 
     @cached_property
     def flat_angles_rad(self) -> Floats:
@@ -122,6 +115,12 @@ def bus_nodes(net: pandapowerNet) -> Ints:
     """For each row of net.bus its node in the last conversion, or -1 if it is not supplied."""
     nodes = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
     return np.where(nodes < node_count(net), nodes, -1)
+
+
+def dead_buses(net: pandapowerNet) -> set[int]:
+    """Those that are out of service, or that no slack reaches. A dcline is none."""
+    cut_off = unsupplied_buses(net, create_nxgraph(net, include_dclines=False))
+    return {*cut_off, *net.bus.index[~flags(net, "bus", "in_service", True)].tolist()}
 
 
 def convert_again(net: pandapowerNet) -> None:
@@ -195,6 +194,34 @@ def fixed_demand_mva(converted: pandapowerNet, left_out: Iterable[tuple[str, int
         warnings.simplefilter("ignore")
         _calc_pq_elements_and_add_on_ppc(net, ppc)
     return ppc["bus"][:, idx_bus.PD] + 1j * ppc["bus"][:, idx_bus.QD]
+
+
+def shunt_admittance_mva(converted: pandapowerNet, element: int) -> complex:
+    """What one shunt adds to its node at its present step, by pandapower's own sum."""
+    net, totals = copy.copy(converted), []
+    for is_counted in (True, False):
+        is_active = converted._is_elements["shunt"] & (net.shunt.index == element) & is_counted
+        net["_is_elements"] = converted._is_elements | {"shunt": is_active}
+        bus = converted._ppc["bus"].copy()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            _calc_shunts_and_add_on_ppc(net, {"bus": bus})
+        totals.append(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS])
+    return complex(np.nansum(totals[0] - totals[1]))
+
+
+def matching_nodes(network: Network, other: Network) -> Ints:
+    """Per node, the one of another conversion with the same bus or branch end; else -1."""
+    matches = np.full(network.node_count, -1)
+    for table, branches in network.branches_of.items():
+        twins = other.branches_of.get(table, branches[:, :0])
+        if twins.shape == branches.shape:
+            both = (branches >= 0) & (twins >= 0)
+            matches[network.from_node[branches[both]]] = other.from_node[twins[both]]
+            matches[network.to_node[branches[both]]] = other.to_node[twins[both]]
+    both = (network.bus_nodes >= 0) & (other.bus_nodes >= 0)
+    matches[network.bus_nodes[both]] = other.bus_nodes[both]
+    return matches
 
 
 def xward_sources(net: pandapowerNet) -> dict[int, int]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,10 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Complexes, Floats, Ints
 from pp_discrete_opf.cache import Cache
-from pp_discrete_opf.grid import checks, limits, slacks
-from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid import limits, slacks
+from pp_discrete_opf.grid.case import Case, saturable_nodes, sources_by_node
 from pp_discrete_opf.grid.costs import objective_name, priced_elements, read_objective
+from pp_discrete_opf.grid.curves import CapabilityCurve
 from pp_discrete_opf.grid.devices import Device, regulator_device, unit_device
 from pp_discrete_opf.grid.extension import Extension, Selector
 from pp_discrete_opf.grid.network import Network, fixed_demand_mva, read_network, xward_sources
@@ -22,8 +23,8 @@ from pp_discrete_opf.grid.objective import Cost, Objective
 from pp_discrete_opf.grid.q_control import QControl
 from pp_discrete_opf.grid.regulators import Regulator, read_regulators
 from pp_discrete_opf.grid.rules import with_rules
-from pp_discrete_opf.grid.units import Range, Unit, read_units
-from pp_discrete_opf.options import Options
+from pp_discrete_opf.grid.units import UNLIMITED, Range, Unit, read_units
+from pp_discrete_opf.options import FlowLimit, Options
 from pp_discrete_opf.tables.rows import Row
 
 # As a share of the objective's scale: above solver noise, and far below any real difference.
@@ -43,6 +44,7 @@ class State:
     p_mw: Floats
     q_mvar: Floats
     positions: Floats
+    vm_set_pu: Floats  # per unit, a source's setpoint. One at its Q limit has another voltage.
     variables: tuple[float, ...] = ()  # those of the extension
 
 
@@ -54,6 +56,7 @@ class Problem:
     devices: tuple[Device, ...]  # the stepwise units in their order, then the regulators
     bus_demand_mva: Complexes  # per row of net.bus, of all that is no unit
     objective: Objective
+    flow_limit: FlowLimit
     free_angles: tuple[int, ...] = ()  # the slack nodes whose angle is a setpoint
     extension: Extension = field(default_factory=Extension)
     # Circuits and compiled models, shared by all problems of a study.
@@ -137,36 +140,66 @@ class Problem:
         room_mw = high - low if is_weighted and is_free and high > low else 0.0
         return low - room_mw, high + room_mw
 
-    def first_use(self, at: int, of_regulator: bool = False) -> tuple[int, int]:
-        """The first case in which a unit's or regulator's setpoint holds, and its place there."""
-        name = "regulator_setpoints" if of_regulator else "unit_setpoints"
-        if at < len(getattr(self.intact, name)):
-            return 0, at
-        case, place = np.argwhere(np.array([getattr(c, name) for c in self.cases]) == at)[
-            0
-        ].tolist()
-        return case, place
+    def source_q_limits(self, at: int) -> tuple[Range, float]:
+        """A source's range of Q in the intact grid, and the price at which it may be exceeded.
+
+        Limits that `runpp` enforces cannot be, and those that it saturates at need no constraint.
+        """
+        unit, intact = self.units[at], self.intact
+        saturates = at < len(self.unit_nodes) and self.unit_nodes[at] in intact.saturable
+        weight = 0.0 if unit.saturation else intact.elastic_weight
+        return UNLIMITED if saturates else unit.q_range_mvar, weight
+
+    def curve_limits(self) -> Iterator[tuple[int, CapabilityCurve, float]]:
+        """Each unit whose capability curve is a constraint, and the price of exceeding it."""
+        for at, unit in enumerate(self.units):
+            is_physics = unit.vm_pu is not None and (
+                at >= len(self.unit_nodes) or self.unit_nodes[at] in self.intact.saturable
+            )
+            if unit.curve and not (unit.has_q_at_levels or is_physics):
+                yield at, unit.curve, self.source_q_limits(at)[1]
+
+    def as_it_stands(self) -> Problem:
+        """With each tap and shunt where the net has it, which no regulator may be able to say."""
+        if all(len(set(r.present)) == 1 and r.present[0] in r.knots for r in self.regulators):
+            return self
+        intact = replace(self.intact, regulator_setpoints=np.arange(0))
+        return replace(
+            self, cases=(intact,), regulators=(), devices=self.devices[: len(self.stepwise_units)]
+        )
+
+    @cached_property
+    def first_uses(self) -> tuple[Ints, Ints]:
+        """Per unit, the first case in which its setpoint holds, and its place there."""
+        return _first_uses([case.unit_setpoints for case in self.cases])
+
+    @cached_property
+    def first_regulator_uses(self) -> tuple[Ints, Ints]:
+        return _first_uses([case.regulator_setpoints for case in self.cases])
 
     def present_state(self, voltage_pu: Complexes | None) -> State:
         """The present setpoints, at the given voltages or at flat ones."""
         if voltage_pu is None:
             vm_pu = np.mean([unit.vm_pu for unit in self.units if unit.vm_pu is not None])
             voltage_pu = vm_pu * np.exp(1j * self.network.flat_angles_rad)
+        fixed_pu = self.intact.voltage_limits.fixed_pu[self.unit_nodes]
+        setpoints_pu = [np.nan if unit.vm_pu is None else unit.vm_pu for unit in self.units]
         return State(
             voltage_pu,
             np.array([unit.p_mw for unit in self.units]),
             np.array([unit.q_mvar for unit in self.units]),
             np.array([regulator.present[0] for regulator in self.regulators]),
+            np.where(np.isnan(fixed_pu), setpoints_pu[: len(fixed_pu)], fixed_pu),
         )
 
     @property
     def has_q_controls(self) -> bool:
         return any(unit.q_control for unit in self.units)
 
-    @property
-    def source_pattern(self) -> bytes:
+    @cached_property
+    def sources(self) -> tuple[int, ...]:
         """Which of the net's units hold a voltage; that changes as gens are switched."""
-        return bytes(unit.vm_pu is not None for unit in self.units[: len(self.unit_nodes)])
+        return tuple(at for at in range(len(self.unit_nodes)) if self.units[at].vm_pu is not None)
 
     def optimised_elements(self) -> set[tuple[str, int]]:
         regulated = {
@@ -174,14 +207,24 @@ class Problem:
         }
         return regulated | {unit.key for unit in self.units if unit.controllable}
 
-    def present_is_allowed(self) -> bool:
-        """Whether each setpoint is one that the optimisation could have chosen."""
+    def present_is_best(self) -> bool:
+        """If it keeps the limits: whether no move gains and no setpoint is forbidden."""
+        if not self.objective.prefers_present_state or self.extension.needs_a_solve:
+            return False
         return all(
             unit.p_range_mw[0] <= unit.p_mw <= unit.p_range_mw[1]
             and (not unit.levels_mw or unit.p_mw in unit.levels_mw)
             for unit in self.units
             if unit.is_dispatched
         ) and all(0 in device.moves for device in self.devices)
+
+
+def _first_uses(setpoints: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """The intact grid has the first setpoints in their order, and each copy is in one case."""
+    count, stacked = len(setpoints[0]), np.array(setpoints)
+    cases, places = np.nonzero(stacked >= count)
+    order = np.argsort(stacked[cases, places])
+    return np.r_[np.zeros(count, int), cases[order]], np.r_[np.arange(count), places[order]]
 
 
 def read_problem(
@@ -199,7 +242,7 @@ def read_problem(
     `as_units` are kept apart from the fixed demand even if they are not controllable.
     """
     network = same_grid.network if same_grid else read_network(net)
-    checks.warn_of_unsupplied_power(net, network.bus_nodes >= 0)
+
     name = objective_name(net, options.objective)
     units = read_units(
         net,
@@ -220,10 +263,11 @@ def read_problem(
         intact, regulators = same_grid.intact, same_grid.regulators
     else:
         regulators = tuple(read_regulators(net, network, rows))
-        intact = read_case(net, network, units, len(regulators), options, runpp_arguments)
-        limits.warn_if_unlimited(intact.voltage_limits, intact.flow_limits, units)
-        if runpp_arguments.get("enforce_q_lims"):
-            limits.warn_of_gens_that_would_give_way(units)
+        weights = (
+            slacks.read_weights(net, units) if runpp_arguments.get("distributed_slack") else None
+        )
+        intact = read_case(net, network, units, len(regulators), options.flow_limit, weights)
+        limits.refuse_empty_bands(intact.voltage_limits)
     units, free_angles = slacks.dispatch(net, intact, units, objective, demand_mva)
     return Problem(
         cases=(intact,),
@@ -235,6 +279,7 @@ def read_problem(
         ),
         bus_demand_mva=demand_mva,
         objective=objective,
+        flow_limit=options.flow_limit,
         free_angles=free_angles,
     )
 
@@ -244,29 +289,30 @@ def read_case(
     network: Network,
     units: Sequence[Unit],
     regulator_count: int,
-    options: Options,
-    runpp_arguments: Mapping[str, Any],
+    flow_limit: FlowLimit,
+    slack_weights: Floats | None,
 ) -> Case:
+    """The intact grid of a converted net."""
     inner, node_of_bus = xward_sources(net), network.node_of_bus
-    nodes = [
-        inner.get(unit.element, -1) if unit.table == "xward" else node_of_bus.get(unit.bus, -1)
-        for unit in units
-    ]
-    supplied = [at for at, node in enumerate(nodes) if node >= 0]
-    trafo_loading = runpp_arguments.get("trafo_loading", "current")
+    unit_nodes = np.array(
+        [
+            inner.get(unit.element, -1) if unit.table == "xward" else node_of_bus.get(unit.bus, -1)
+            for unit in units
+        ]
+    )
+    sources = sources_by_node([at for at, unit in enumerate(units) if unit.vm_pu], unit_nodes)
+    band = limits.read_voltage_limits(net, network, units, sources)
     return Case(
         network,
-        np.array(nodes),
-        limits.read_voltage_limits(
-            net, network, [units[at] for at in supplied], [nodes[at] for at in supplied]
-        ),
-        limits.read_flow_limits(net, network, options.flow_limit, trafo_loading),
+        unit_nodes,
+        band,
+        limits.read_flow_limits(net, network, flow_limit),
         unit_setpoints=np.arange(len(units)),
         regulator_setpoints=np.arange(regulator_count),
         intact_nodes=np.arange(network.node_count),
-        slack_weights=slacks.read_weights(net, units)
-        if runpp_arguments.get("distributed_slack")
-        else None,
+        sources=sources,
+        saturable=saturable_nodes(units, sources, band.fixed_pu),
+        slack_weights=slack_weights,
     )
 
 

@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import copy
 import itertools
+import math
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
-from pandapower.topology import unsupplied_buses
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError, listing, warn
-from pp_discrete_opf.grid.columns import flags, numbers
+from pp_discrete_opf.grid.columns import Cells, flags
+from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
+from pp_discrete_opf.grid.network import dead_buses
 
 _Q_MODELS = (
     *("QModelConstQ", "QModelCosphiP", "QModelCosphiPQ", "QModelCosphiSn"),
@@ -34,8 +36,26 @@ class QControl:
     controller: Any
     by_p: Floats | None  # rows: P, lowest Q, highest Q
     by_vm: Floats | None
+    rated_mva: float = math.nan  # the controller's own, which it keeps from its creation
+    enforced: CapabilityCurve | None = None  # the sgen's Q limits, if runpp clips to them
 
     def __call__(self, p_pu: Floats, vm_pu: Floats) -> Floats:
+        q_pu = self._target(p_pu, vm_pu)
+        return (
+            q_pu
+            if self.enforced is None
+            else self.clipped(p_pu * self.rated_mva, q_pu * self.rated_mva) / self.rated_mva
+        )
+
+    def clipped(self, p_mw: Floats, q_mvar: Floats) -> Floats:
+        curve = self.enforced
+        if curve is None:
+            return q_mvar
+        return np.clip(
+            q_mvar, *(np.interp(p_mw, curve.p_mw, q) for q in (curve.min_q_mvar, curve.max_q_mvar))
+        )
+
+    def _target(self, p_pu: Floats, vm_pu: Floats) -> Floats:
         p_pu = np.maximum(p_pu, 0.0)
         q_pu = self.controller.q_model.step(vm_pu=vm_pu.ravel(), p_pu=p_pu.flatten())
         q_pu = np.broadcast_to(q_pu, p_pu.size).reshape(p_pu.shape).astype(float)
@@ -58,7 +78,7 @@ def der_controllers(net: pandapowerNet) -> pd.Series:
     return active[[hasattr(each, "q_model") for each in active]]
 
 
-def read_q_controls(net: pandapowerNet) -> dict[int, QControl]:
+def read_q_controls(net: pandapowerNet, enforces_q: bool) -> dict[int, QControl]:
     """By sgen. A controller that is not modelled gets a warning, and is left out."""
     controls: dict[int, QControl] = {}
     for row, controller in der_controllers(net).items():
@@ -83,13 +103,51 @@ def read_q_controls(net: pandapowerNet) -> dict[int, QControl]:
                     f"net.controller, row {row}: sgen {element} {problem}. Drop one controller, "
                     "or create it anew."
                 )
-        if not (numbers(net, "sgen", "sn_mva")[net.sgen.index.get_indexer(elements)] > 0).all():
-            raise InputError(
-                f"net.controller, row {row}: its curves refer to the rating, which sgen "
-                f"{listing(elements)} must have. Set 'sn_mva' in net.sgen."
+        shared = QControl(controller, *_sampled(controller.pqv_area))
+        alike: dict[object, QControl] = {}
+        for element in elements:
+            rated_mva = _rating_mva(net, row, controller, element)
+            enforced = _enforced_limits(net, element) if enforces_q else None
+            # Sgens that behave alike share one object, and so are asked together.
+            key = (rated_mva, enforced)
+            controls[element] = alike.setdefault(
+                key, replace(shared, rated_mva=rated_mva, enforced=enforced)
             )
-        controls |= dict.fromkeys(elements, QControl(controller, *_sampled(controller.pqv_area)))
     return controls
+
+
+def _rating_mva(net: pandapowerNet, row: Any, controller: Any, element: int) -> float:
+    """A controller goes by the bus and the rating that its sgen had when it was created."""
+    rated_mva, bus = (
+        np.ravel(values)[np.ravel(controller.element_index).tolist().index(element)]
+        for values in (controller.sn_mva, controller.bus)
+    )
+    if not rated_mva > 0:
+        raise InputError(
+            f"net.controller, row {row}: its curves refer to the rating, which sgen {element} "
+            "must have. Set 'sn_mva' in net.sgen, and create the controller anew."
+        )
+    if bus != net.sgen.bus.at[element]:
+        raise InputError(
+            f"net.controller, row {row}: it follows the voltage of bus {bus}, but sgen {element} "
+            f"is now at bus {net.sgen.bus.at[element]}. Create the controller anew."
+        )
+    return float(rated_mva)
+
+
+def _enforced_limits(net: pandapowerNet, element: int) -> CapabilityCurve | None:
+    has_curve = flags(net, "sgen", "reactive_capability_curve", False)[
+        net.sgen.index.get_loc(element)
+    ]
+    if has_curve and "q_capability_characteristic" in net:
+        return read_curve(net, "sgen", element)
+    read = Cells(net)
+    return CapabilityCurve.flat(
+        (
+            read("sgen", element, "min_q_mvar", -math.inf),
+            read("sgen", element, "max_q_mvar", math.inf),
+        )
+    )
 
 
 def _unmodelled_part(controller: Any) -> str:
@@ -146,26 +204,35 @@ def _polygon_ranges(outline: Floats, points: Floats) -> tuple[Floats, Floats]:
     return np.nan_to_num(low), np.nan_to_num(high)
 
 
-def is_at_rest(net: pandapowerNet, controller: Any, elements: list[int]) -> bool:
-    """The controller's own test of convergence, for these of its sgens in a solved net."""
+def next_q_mvar(net: pandapowerNet, control: QControl, elements: list[int]) -> Floats | None:
+    """The Q of the controller's next step in a solved net; None if its own test finds it at rest.
+
+    It is at rest, too, where it only pushes against a limit that `runpp` enforces.
+    """
+    controller = refreshed(net, control.controller, elements)
     try:
-        return bool(refreshed(net, controller, elements).is_converged(net))
+        if controller.is_converged(net):
+            return None
     except Exception as error:  # the areas raise all kinds, shapely's among them
         raise InputError(
             f"net.controller, row {controller.index}: pandapower's DERController fails at the "
             f"powers and voltages found for sgen {listing(elements)}: {error!r}. Give an area "
             "with one range of Q at each P and voltage, or pass it raise_merge_overlap=False."
         ) from error
+    p_mw, q_mvar = controller.p_mw.to_numpy(), controller.q_mvar.to_numpy()
+    following = control.clipped(p_mw, np.asarray(controller.target_q_mvar))
+    is_held = control.enforced and np.allclose(following, q_mvar, atol=controller.max_q_error)
+    return None if is_held else following
 
 
 def refreshed(net: pandapowerNet, controller: Any, elements: list[int]) -> Any:
     """A copy for these of its sgens, which starts from their powers in the table."""
-    other = copy.copy(controller)
-    other.element_index, other.bus = elements, net.sgen.bus.loc[elements]
-    other.sn_mva = net.sgen.sn_mva.loc[elements]
+    other, places = copy.copy(controller), pd.Index(controller.element_index).get_indexer(elements)
+    other.element_index = elements
+    for name in ("bus", "sn_mva"):
+        setattr(other, name, pd.Series(np.ravel(getattr(controller, name))[places], elements))
     if np.size(controller.saturate_sn_mva) > 1:
-        is_kept = np.isin(controller.element_index, elements)
-        other.saturate_sn_mva = np.asarray(controller.saturate_sn_mva)[is_kept]
+        other.saturate_sn_mva = np.asarray(controller.saturate_sn_mva)[places]
     _take_over_powers(net, other)
     return other
 
@@ -180,9 +247,7 @@ def update_controllers(net: pandapowerNet, written: Container[tuple[str, int]]) 
 def release_unsupplied_sgens(net: pandapowerNet) -> None:
     """A controller never converges while one of its sgens has no voltage."""
     controllers = der_controllers(net)
-    dead = (
-        unsupplied_buses(net) | set(net.bus.index[~net.bus.in_service]) if len(controllers) else ()
-    )
+    dead = dead_buses(net) if len(controllers) else set()
     for row, controller in controllers.items():
         if controller.element == "sgen":
             kept = [at for at in controller.element_index if net.sgen.bus[at] not in dead]

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.grid.columns import Cells, flags, write_numbers
+from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.units import Unit
@@ -96,9 +94,7 @@ def setpoints_of(
         if not unit.controllable or unit.is_off or unit.q_control is not None:
             continue
         if unit.vm_pu is not None:
-            vm_pu = problem.intact.voltage_limits.fixed_pu[node]
-            column = f"vm_{unit.side}_pu" if unit.side else "vm_pu"
-            add(*unit.key, column, abs(target.voltage_pu[node]) if np.isnan(vm_pu) else vm_pu)
+            add(*unit.key, f"vm_{unit.side}_pu" if unit.side else "vm_pu", target.vm_set_pu[at])
         if unit.is_dispatched:
             scaling = 1.0 if unit.side else present(*unit.key, "scaling")
             powers = (target.p_mw[at], target.q_mvar[at])
@@ -137,36 +133,16 @@ def _power_cells(
         yield column, value if rescale else None if stays else value / scaling
 
 
-def write_cells(net: pandapowerNet, setpoints: Iterable[Setpoint]) -> None:
-    by_column: dict[tuple[str, str], dict[int, float]] = defaultdict(dict)
-    for table, element, column, _, value in setpoints:
-        by_column[table, column][element] = value
-    for (table, column), values in by_column.items():
-        write_numbers(net, table, column, list(values), list(values.values()))
+def for_runpp(net: pandapowerNet, problem: Problem, setpoints: list[Setpoint]) -> list[Setpoint]:
+    """The setpoints, with a tabulated shunt that is off as a plain one.
 
-
-@contextlib.contextmanager
-def applied(net: pandapowerNet, problem: Problem, setpoints: list[Setpoint]) -> Iterator[None]:
-    """Hold the setpoints in a private net for the length of a block."""
-    changed = [each for each in setpoints if each.value != each.before]
-    tables = {each.table for each in changed} | ({"shunt"} if problem.regulators else set())
-    originals = {table: net[table] for table in tables}
-    # Cells are written by replacing whole columns, so the data need not be copied.
-    net.update({table: frame.copy(deep=False) for table, frame in originals.items()})
-    try:
-        write_cells(net, changed)
-        _avoid_division_by_step_zero(net, problem)
-        yield
-    finally:
-        net.update(originals)
-
-
-def _avoid_division_by_step_zero(net: pandapowerNet, problem: Problem) -> None:
-    """runpp divides a tabulated shunt's power by its step, and so reports NaN when it is off."""
+    runpp divides such a shunt's power by its step, and so would report NaN.
+    """
+    steps, cells = {cell.element: cell.value for cell in setpoints if cell.table == "shunt"}, []
     for row in (
         regulator.rows[0] for regulator in problem.regulators if regulator.column == "step"
     ):
-        table = characteristic(net, row) if net.shunt.step.at[row.element] == 0 else None
+        table = characteristic(net, row) if steps.get(row.element) == 0 else None
         if table and 0 in table and not (table[0]["p_mw"] or table[0]["q_mvar"]):
-            is_tabulated = flags(net, "shunt", "step_dependency_table", False)
-            net.shunt["step_dependency_table"] = is_tabulated & (net.shunt.index != row.element)
+            cells.append(Setpoint("shunt", row.element, "step_dependency_table", 1.0, 0.0))
+    return [*setpoints, *cells]

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.grid.columns import flags
-from pp_discrete_opf.grid.setpoints import Setpoint, write_cells
+from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import SWITCH, state_column
 
@@ -27,10 +26,6 @@ class Operation:
     @property
     def cost(self) -> float:
         return sum(row.cost_per_step for row in self.rows)
-
-    @property
-    def is_curative(self) -> bool:
-        return all(row.curative for row in self.rows)
 
     def setpoints(self, is_made: bool = True) -> list[Setpoint]:
         """A cell per row."""
@@ -64,11 +59,3 @@ def read_operations(net: pandapowerNet, rows: Sequence[Row]) -> tuple[Operation,
 def switch_setpoints(operations: Sequence[Operation], topology: Topology) -> list[Setpoint]:
     """The state of every switch, changed or not."""
     return [cell for at, each in enumerate(operations) for cell in each.setpoints(at in topology)]
-
-
-def with_cells(net: pandapowerNet, cells: Iterable[Setpoint]) -> pandapowerNet:
-    """A shallow copy of the net, with its own tables for the cells that change."""
-    other, changed = copy.copy(net), [cell for cell in cells if cell.value != cell.before]
-    other.update({table: net[table].copy(deep=False) for table in {c.table for c in changed}})
-    write_cells(other, changed)
-    return other

@@ -51,6 +51,7 @@ class Unit:
     vm_limits_pu: Range = UNLIMITED
     q_per_p: float | None = None  # if set, Q moves with P at this slope
     curve: CapabilityCurve | None = None
+    saturation: CapabilityCurve | None = None  # a source's Q limits, if runpp enforces them
     only_down: bool = False
     levels_mw: tuple[float, ...] = ()
     row: Row | None = None
@@ -142,7 +143,7 @@ def read_units(
                 record["curve"] = read_curve(net, *key)
             if is_source:
                 record["controllable"] |= key in row_of
-                unit = _source(table, record, bool(arguments.get("enforce_p_lims")))
+                unit = _source(table, record, arguments)
                 units.append(_discrete_gen(unit, row_of[key], record) if key in row_of else unit)
                 continue
             if table == "sgen" and key[1] in controls:
@@ -155,7 +156,9 @@ def read_units(
                 shares = tuple(record[name] / 100 for name in LOAD_SHARE_COLUMNS)
                 unit = replace(unit, zip_shares=shares)
             units.append(unit)
-    return units + list(_dcline_terminals(net, supplied_buses))
+    return units + list(
+        _dcline_terminals(net, supplied_buses, bool(arguments.get("enforce_q_lims")))
+    )
 
 
 def _clip_as_runpp_does(
@@ -215,14 +218,19 @@ def _limits(table: str, record: Mapping[str, Any], quantity: str) -> Range:
     return low, high
 
 
-def _source(table: str, record: Mapping[str, Any], clip_p: bool) -> Unit:
+def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any]) -> Unit:
     p_is_free = record["controllable"] or record["slack"]
     p_mw = record["p_mw"]
-    if clip_p:
+    if arguments.get("enforce_p_lims"):
         p_mw = min(max(p_mw, record["min_p_mw"]), record["max_p_mw"])
     p_mw *= record["scaling"]
     p_limits = _limits(table, record, "p_mw") if p_is_free else UNLIMITED
     q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
+    curve, saturation = record.get("curve"), None
+    if arguments.get("enforce_q_lims") and not record["slack"]:
+        if curve and not record["controllable"]:  # runpp reads it at the cell, before scaling
+            curve = CapabilityCurve.flat(curve.at(record["p_mw"]))
+        saturation = curve or CapabilityCurve.flat(q_limits)
     return Unit(
         table,
         record["element"],
@@ -237,7 +245,8 @@ def _source(table: str, record: Mapping[str, Any], clip_p: bool) -> Unit:
         is_slack=record["slack"],
         vm_pu=record["vm_pu"],
         vm_limits_pu=_limits(table, record, "vm_pu") if record["controllable"] else UNLIMITED,
-        curve=record.get("curve"),
+        curve=curve,
+        saturation=saturation,
     )
 
 
@@ -269,7 +278,7 @@ def _under_control(
     free = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
     own = {name: value for name, value in record.items() if name != "curve"} | free
     unit = _injection("sgen", own, row and replace(row, free_q=False), cap)
-    rated_mva = record["sn_mva"] * record["scaling"] or record["sn_mva"] * 1e-12
+    rated_mva = control.rated_mva * (record["scaling"] or 1e-12)
     return replace(unit, q_control=control, rated_mva=rated_mva, row=row)
 
 
@@ -350,20 +359,24 @@ def _contains(limits: Range, value: float) -> bool:
     return limits[0] - _SAME_POWER_MW <= value <= limits[1] + _SAME_POWER_MW
 
 
-def _dcline_terminals(net: pandapowerNet, supplied_buses: Container[int]) -> Iterator[Unit]:
+def _dcline_terminals(
+    net: pandapowerNet, supplied_buses: Container[int], enforces_q: bool
+) -> Iterator[Unit]:
     """The sending terminal of each dcline, then the receiving one. The direction is kept."""
     read = Cells(net)
     for at in np.flatnonzero(flags(net, "dcline", "in_service", True)):
         element = int(net.dcline.index[at])
         value = functools.partial(read, "dcline", element)
-        sides = ("from", "to") if value("p_mw") >= 0 else ("to", "from")
-        buses = [int(value(f"{side}_bus")) for side in sides]
-        supplied = [bus in supplied_buses for bus in buses]
+        is_supplied = all(int(value(f"{side}_bus")) in supplied_buses for side in ("from", "to"))
+        controllable = bool(flags(net, "dcline", "controllable", True)[at]) and is_supplied
+        # runpp counts 0 MW as reversed. One that may move from there goes forward.
+        is_forward = value("p_mw") > 0 or (value("p_mw") == 0 and controllable)
+        sides = ("from", "to") if is_forward else ("to", "from")
         sent_mw = abs(value("p_mw"))
         factor, loss_mw = value("loss_percent") / 100 - 1, value("loss_mw")
-        controllable = bool(flags(net, "dcline", "controllable", True)[at]) and all(supplied)
         record = {"element": element, "min_p_mw": 0.0, "max_p_mw": value("max_p_mw", math.inf)}
-        for side, bus, is_supplied in zip(sides, buses, supplied, strict=True):
+        for side in sides:
+            bus = int(value(f"{side}_bus"))
             record[f"min_q_{side}_mvar"] = value(f"min_q_{side}_mvar", -math.inf)
             record[f"max_q_{side}_mvar"] = value(f"max_q_{side}_mvar", math.inf)
             # The limit columns count Q fed in, the result table Q taken.
@@ -371,7 +384,7 @@ def _dcline_terminals(net: pandapowerNet, supplied_buses: Container[int]) -> Ite
             sends = side == sides[0]
             p_mw = sent_mw if sends else factor * sent_mw + loss_mw
             p_limits = _limits("dcline", record, "p_mw") if sends and controllable else UNLIMITED
-            if is_supplied:
+            if bus in supplied_buses:
                 yield Unit(
                     "dcline",
                     element,
@@ -384,6 +397,7 @@ def _dcline_terminals(net: pandapowerNet, supplied_buses: Container[int]) -> Ite
                     q_limits_mvar=(-high, -low),
                     controllable=controllable,
                     vm_pu=value(f"vm_{side}_pu"),
+                    saturation=CapabilityCurve.flat((-high, -low)) if enforces_q else None,
                     side=side,
                     received_mw=(factor, loss_mw) if controllable and not sends else None,
                 )

@@ -50,7 +50,7 @@ def widened(point: Point) -> Problem:
             continue
         band, flows = case.voltage_limits, case.flow_limits
         min_pu, max_pu, limit_pu = band.min_pu.copy(), band.max_pu.copy(), flows.limit_pu.copy()
-        holds_q_limits = case.holds_q_limits
+
         for row in np.flatnonzero(is_over & (rows.case == at)).tolist():
             subject = rows.subject[row]
             if rows.kind[row] == Kind.LOADING:
@@ -62,12 +62,12 @@ def widened(point: Point) -> Problem:
                     if rows.is_upper(row)
                     else replace(old, lower=old.lower - wider)
                 )
-            elif at == 0 and rows.kind[row] in (Kind.P, Kind.Q):
+            elif rows.kind[row] in (Kind.P, Kind.Q):
                 shift = room[row] * problem.network.base_mva
                 shifts = (0.0, shift) if rows.is_upper(row) else (-shift, 0.0)
                 units[subject] = _widened_source(units[subject], rows.kind[row] == Kind.P, shifts)
-            elif rows.kind[row] != Kind.VOLTAGE:
-                holds_q_limits = False
+            elif rows.kind[row] == Kind.OTHER:  # a capability curve, or a piece of the objective
+                continue
             elif rows.is_upper(row):
                 max_pu[subject] += room[row]
             else:
@@ -76,7 +76,6 @@ def widened(point: Point) -> Problem:
             case,
             voltage_limits=replace(band, min_pu=min_pu, max_pu=max_pu),
             flow_limits=replace(flows, limit_pu=limit_pu),
-            holds_q_limits=holds_q_limits,
             elastic_weight=0.0,
         )
     extension = replace(problem.extension, constraints=tuple(constraints))

@@ -21,23 +21,38 @@ _SLIP_MW = 1e-6
 
 
 def run_ranked(
-    problem: Problem, start: State, options: Options, clock: Clock, judge: Judge | None
+    problem: Problem,
+    start: State,
+    options: Options,
+    clock: Clock,
+    judge: Judge | None,
+    explains: bool = True,
 ) -> Answer:
     """The method's answer under the operator's rules; without any, just its answer."""
     goals = () if problem.is_elastic else problem.objective.goals(problem.units)
-    objective, previous = problem.objective, None
+    objective = problem.objective
+    previous: Answer | None = None
+
+    def solved(posed: Problem, options: Options, judge: Judge | None) -> Answer:
+        """The previous goal's solution is one of this problem too, and so the fallback."""
+        is_first = previous is None
+        answer = run_method(
+            posed, start, options, clock, judge, explains=explains and is_first, seeded=not is_first
+        )
+        return answer if previous is None or answer.failure is None else previous
+
     try:
         for goal in goals:
-            p_mw = None if previous is None else _state(previous).p_mw
+            p_mw = None if previous is None else _powers_mw(previous)
             if p_mw is None or goal.value(problem.units, p_mw) > _SLIP_MW:
                 own = replace(problem, objective=pursuing(problem, goal))
-                previous = _next(own, start, options.for_inner_search(), clock, None, previous)
+                previous = solved(own, options.for_inner_search(), None)
                 if previous.failure is not None or previous.status != "solved":
                     return previous
-                start = _state(previous)
-            problem = keeping(problem, goal, start.p_mw)
+                start, p_mw = _state(previous), _powers_mw(previous)
+            problem = keeping(problem, goal, p_mw)
         last = replace(problem, objective=replace(objective, caps=problem.objective.caps))
-        return _next(last, start, options, clock, judge, previous)
+        return solved(last, options, judge)
     except OutOfTimeError:
         if previous is None:
             raise
@@ -67,26 +82,16 @@ def best_within_violations(
     return replace(least_violating, failure=replace(failure, least_violating=answer.point))
 
 
-def _next(
-    problem: Problem,
-    start: State,
-    options: Options,
-    clock: Clock,
-    judge: Judge | None,
-    previous: Answer | None,
-) -> Answer:
-    """The previous goal's solution is one of this problem too, and so the fallback."""
-    is_first = previous is None
-    answer = run_method(
-        problem, start, options, clock, judge, explains=is_first, seeded=not is_first
-    )
-    return answer if previous is None or answer.failure is None else previous
-
-
 def _state(answer: Answer) -> State:
     point = answer.point
     assert point is not None
     return point.space.state(point.z)
+
+
+def _powers_mw(answer: Answer) -> Floats:
+    point = answer.point
+    assert point is not None
+    return point.space.powers_mw(point.z)
 
 
 def pursuing(problem: Problem, goal: Goal) -> Objective:

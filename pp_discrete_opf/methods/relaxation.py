@@ -16,6 +16,7 @@ from pp_discrete_opf.reduced.space import ControlSpace, Point
 
 _MOST_TANGENTS = 8
 _SAME_CONTROLS = 1e-7
+_CLOSE_BY_PU = 1e-3  # ten times what the model rounds off
 _ON_THE_LIMIT = 0.01  # in multiples of the tolerance
 
 
@@ -71,6 +72,12 @@ class Relaxation:
         answer, point = self.full_space.solve(remaining, guess, patient)
         if len(self.space.circuit.controlled) and point is not None:
             return self._follow_controls(remaining, point)
+        if len(self.space.circuit.saturable) and not (
+            answer.outcome == "solved" and _if_feasible(point)
+        ):
+            corrected = self._correct(lower, upper, point or self.space.solve_from(guess))
+            if corrected is not None or answer.outcome == "solved":
+                return corrected
         if answer.outcome == "solved" and point is not None:
             return point
         self.clock.remaining_s()
@@ -79,6 +86,18 @@ class Relaxation:
         elif point is not None and point.violation < NEAR:
             # The solver aims at the limits themselves, but a point within tolerance counts.
             return _if_feasible(slp.solve(self.active, lower, upper, point, self.clock))
+        return None
+
+    def _correct(self, lower: Floats, upper: Floats, point: Point | None) -> Point | None:
+        """The Pyomo model only comes near `runpp`'s Q limits, so find the limits close by."""
+        for reach_pu in (_CLOSE_BY_PU, np.inf) if point is not None else ():
+            assert point is not None
+            near = np.clip(point.controls + np.array([[-reach_pu], [reach_pu]]), lower, upper)
+            found = _if_feasible(
+                slp.solve(self.active, near[0], near[1], point, self.clock, until_feasible=True)
+            )
+            if found is not None:
+                return found
         return None
 
     def _follow_controls(self, remaining: Remaining, point: Point) -> Point | None:

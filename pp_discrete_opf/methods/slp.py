@@ -54,11 +54,11 @@ def solve(
             or (point.excess[~space.is_hard] > 0).sum() > _MOST_ELASTIC_ROWS
         ):
             return None
-        if until_feasible and point.is_feasible:
-            return point
-        active.extend(point)
         down, up = lower - point.controls, upper - point.controls
         is_inside = bool((down <= 0).all() and (up >= 0).all())
+        if until_feasible and is_inside and point.is_feasible:
+            return point
+        active.extend(point)
         reach = np.where(np.isinf(up - down), np.minimum(radius, REACH_PU), radius)
         planned = _step(point, active, np.maximum(down, -reach), np.minimum(up, reach), clock)
         if planned is None:

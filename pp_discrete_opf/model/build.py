@@ -61,7 +61,7 @@ def structure_key(problem: Problem) -> bytes:
             unit.is_off,
             bool(unit.q_control),
         )
-        source = unit.vm_pu and (unit.q_range_mvar, unit.p_limits_mw)
+        source = unit.vm_pu and (unit.q_range_mvar, unit.p_limits_mw, unit.saturation)
         curve = unit.curve and not unit.has_q_at_levels and (unit.curve, unit.p_range_mw)
         return (*unit.key, *kind, source, unit.zip_shares, unit.received_mw, curve)
 
@@ -74,11 +74,11 @@ def structure_key(problem: Problem) -> bytes:
         described.append((costs, regulator.present, regulator.knots, regulator.counts_moves))
         arrays += [*regulator.admittance_pu.values(), *regulator.added_shunt_pu.values()]
     for case in problem.cases:
-        grid, band, flows = case.network, case.voltage_limits, case.flow_limits
-        described.append((case.label, case.elastic_weight, case.holds_q_limits))
+        grid, flows = case.network, case.flow_limits
+        described.append((case.label, case.elastic_weight, case.saturable))
         arrays += [grid.is_on, grid.shunt_pu, grid.zip_shares, grid.admittance_pu, grid.from_node]
         arrays += [grid.to_node, case.unit_nodes, case.unit_setpoints, case.regulator_setpoints]
-        arrays += [flows.branch, flows.limit_pu, band.min_pu, band.max_pu, case.has_free_voltage]
+        arrays += [flows.branch, flows.limit_pu, *case.band_pu, case.has_free_voltage]
         arrays.append(case.slack_shares())
     digest = hashlib.sha256(repr(described).encode())
     for array in arrays:
@@ -102,7 +102,10 @@ def load_data(model: OpfModel, problem: Problem) -> None:
     grid, angles_rad = pyomo.grid, problem.network.reference_angle_rad.tolist()
     fixed_pu = problem.intact.voltage_limits.fixed_pu
     for node in np.flatnonzero(~np.isnan(fixed_pu)).tolist():
-        grid.vm[node].bounds = (float(fixed_pu[node]),) * 2
+        if node in problem.intact.saturable:
+            grid.vm_set[node] = float(fixed_pu[node])
+        else:
+            grid.vm[node].bounds = (float(fixed_pu[node]),) * 2
     for node in problem.intact.holders(units)[0]:
         reach_rad = math.pi * (node in problem.free_angles)
         grid.va[node].bounds = (angles_rad[node] - reach_rad, angles_rad[node] + reach_rad)
@@ -114,16 +117,22 @@ def load_data(model: OpfModel, problem: Problem) -> None:
             p_ranges[at] = (units[at].p_mw, units[at].p_mw)
         elif is_elastic:
             p_ranges[at] = UNLIMITED
-    q_ranges = [UNLIMITED if is_elastic and u.vm_pu else u.q_range_mvar for u in units]
+    q_ranges = [unit.q_range_mvar for unit in units]
+    for at in np.flatnonzero(problem.unit_nodes >= 0).tolist():
+        if units[at].q_control:
+            q_ranges[at] = UNLIMITED  # its controller's tangent defines it
+    for at in problem.sources:
+        q_range_mvar, weight = problem.source_q_limits(at)
+        q_ranges[at] = UNLIMITED if weight else q_range_mvar
     _bound(pyomo.p, np.divide(p_ranges, base_mva))
     _bound(pyomo.q, np.divide(q_ranges, base_mva))
     _bound(pyomo.position, [(each.positions[0], each.positions[-1]) for each in problem.regulators])
 
 
 def _bound_voltages(block: Any, case: Case) -> None:
-    band, is_hard = case.voltage_limits, case.has_free_voltage & (not case.elastic_weight)
-    lowest = np.where(is_hard, band.min_pu, -np.inf).clip(*PLAUSIBLE_VM_PU)
-    highest = np.where(is_hard, band.max_pu, np.inf).clip(*PLAUSIBLE_VM_PU)
+    (min_pu, max_pu), is_hard = case.band_pu, case.has_free_voltage & (not case.elastic_weight)
+    lowest = np.where(is_hard, min_pu, -np.inf).clip(*PLAUSIBLE_VM_PU)
+    highest = np.where(is_hard, max_pu, np.inf).clip(*PLAUSIBLE_VM_PU)
     _bound(block.vm, zip(lowest, highest, strict=True))
     for node in np.flatnonzero(~case.network.is_supplied).tolist():
         block.vm[node].bounds, block.va[node].bounds = (1.0, 1.0), (0.0, 0.0)

@@ -56,17 +56,11 @@ def _squared_current(own: Pair, mutual: Pair, near: Any, far: Any, angle: Expres
 def add_capability_curves(model: OpfModel, problem: Problem) -> None:
     pyomo, base_mva = model.pyomo, problem.network.base_mva
     pyomo.capability = pyo.ConstraintList()
-    for at, unit in enumerate(problem.units):
-        is_copied_source = at >= len(problem.unit_nodes) and unit.vm_pu is not None
-        if unit.curve is None or unit.has_q_at_levels or is_copied_source:
-            continue
-        for sign, q_mvar in ((1.0, unit.curve.max_q_mvar), (-1.0, unit.curve.min_q_mvar)):
-            signed = [sign * value for value in q_mvar]
-            for bound in _upper_bounds(
-                pyomo.p[at] * base_mva, unit.curve.p_mw, signed, unit.p_range_mw
-            ):
-                body = sign * pyomo.q[at] - bound / base_mva
-                model.limit(pyomo.capability, body, 0.0, problem.intact.elastic_weight)
+    for at, curve, weight in problem.curve_limits():
+        for sign, q_mvar in ((1.0, curve.max_q_mvar), (-1.0, curve.min_q_mvar)):
+            signed, p_range_mw = [sign * value for value in q_mvar], problem.units[at].p_range_mw
+            for bound in _upper_bounds(pyomo.p[at] * base_mva, curve.p_mw, signed, p_range_mw):
+                model.limit(pyomo.capability, sign * pyomo.q[at] - bound / base_mva, 0.0, weight)
 
 
 def _upper_bounds(
@@ -100,10 +94,10 @@ def _upper_bounds(
 
 def add_voltage_limits(model: OpfModel, block: Any, case: Case) -> None:
     """Only in an elastic case; otherwise they are the variables' bounds."""
-    block.voltage_limit, band = pyo.ConstraintList(), case.voltage_limits
+    block.voltage_limit, (min_pu, max_pu) = pyo.ConstraintList(), case.band_pu
     weight = ELASTIC_VOLTAGE_WEIGHT * case.elastic_weight
     for node in np.flatnonzero(case.has_free_voltage).tolist() if weight else ():
-        ends = (band.min_pu[node], band.max_pu[node])
+        ends = (min_pu[node], max_pu[node])
         add_range(model, block.voltage_limit, block.vm[node], ends, weight)
 
 
@@ -116,8 +110,9 @@ def add_source_limits(model: OpfModel, problem: Problem) -> None:
         if share or (weight and unit.is_slack and problem.intact.slack_weights is None):
             ends = np.divide(unit.p_limits_mw, base_mva)
             add_range(model, family, delivered_p(model, problem, at), ends, weight)
-        if weight and unit.vm_pu is not None:
-            add_range(model, family, pyomo.q[at], np.divide(unit.q_range_mvar, base_mva), weight)
+        q_range_mvar, q_weight = problem.source_q_limits(at)
+        if q_weight and unit.vm_pu is not None:
+            add_range(model, family, pyomo.q[at], np.divide(q_range_mvar, base_mva), q_weight)
 
 
 def add_range(model: OpfModel, family: Any, body: Expression, ends: Any, weight: float) -> None:

@@ -12,8 +12,8 @@ from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.units import zip_factor
 from pp_discrete_opf.model.devices import Admittances, Pair
-from pp_discrete_opf.model.limits import add_range
 from pp_discrete_opf.model.opf_model import Equation, Expression, Flows, OpfModel
+from pp_discrete_opf.model.saturation import add_saturation, setpoint_of
 
 
 def add_voltages(model: OpfModel, block: Any, problem: Problem, case: Case) -> None:
@@ -32,10 +32,13 @@ def add_voltages(model: OpfModel, block: Any, problem: Problem, case: Case) -> N
     slacks, sources = case.holders(problem.units)
     if block is grid:
         grid.present_va = pyo.Param(list(slacks), mutable=True, initialize=0.0)
+        grid.vm_set = pyo.Param(list(case.saturable), mutable=True, initialize=1.0)
         return
-    for own, intact, holders in ((block.vm, grid.vm, sources), (block.va, grid.va, slacks)):
-        for node, unit in holders.items():
-            model.define(own[node], intact[int(problem.unit_nodes[unit])])
+    for node, unit in sources.items():
+        if node not in case.saturable:
+            model.define(block.vm[node], setpoint_of(model, problem, unit))
+    for node, unit in slacks.items():
+        model.define(block.va[node], grid.va[int(problem.unit_nodes[unit])])
 
 
 def branch_flows(block: Any, case: Case, admittances: Admittances) -> Flows:
@@ -74,9 +77,8 @@ def add_balances(
     """
     network, nodes = case.network, range(case.network.node_count)
     holders = case.holders(problem.units)
-    shares = case.zip_shares(list(holders[1])).tolist()
-    q_ranges_mvar = case.q_ranges_mvar(problem.units) if case.holds_q_limits else {}
-    block.q_limit = pyo.ConstraintList()
+    shares = case.zip_shares().tolist()
+    block.saturation, block.source_q = pyo.ConstraintList(), pyo.Var(list(case.saturable))
     units_at = defaultdict(list)
     for own, (node, at) in enumerate(
         zip(case.unit_nodes.tolist(), case.unit_setpoints.tolist(), strict=True)
@@ -125,7 +127,6 @@ def add_balances(
                 body = pyo.quicksum(needed + sources)
                 balance[node] = body == 0
                 model.equations.append(Equation(balance[node], body))
-            elif name == "q" and holder in q_ranges_mvar:
-                given = (1.0 if problem.units[holder].feeds_in else -1.0) * pyo.quicksum(needed)
-                ends = q_ranges_mvar[holder] / network.base_mva
-                add_range(model, block.q_limit, given, ends, case.elastic_weight)
+            if name == "q" and node in case.saturable:
+                model.define(block.source_q[node], pyo.quicksum(needed))
+                add_saturation(model, block, problem, case, node, block.source_q[node])

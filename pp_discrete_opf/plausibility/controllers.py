@@ -100,3 +100,18 @@ def _is_in_control_loop() -> bool:
             return True
         frame = frame.f_back
     return False
+
+
+def warn_of_controllers_after_outages(net: pandapowerNet, run_control: bool) -> None:
+    """For a mere check. A DERController that cannot be followed is named when it is read."""
+    held = {
+        index: type(controller).__name__
+        for index, controller in _active(net)
+        if not (run_control if hasattr(controller, "q_model") else _only_feeds_profile(controller))
+    }
+    if held:
+        warn(
+            f"net.controller, row {listing(held)} ({listing(dict.fromkeys(held.values()))}): what "
+            "they act on stays as it is after an outage. Only a DERController can be followed, "
+            "with run_control=True."
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from pandapower import pandapowerNet
@@ -10,10 +10,12 @@ from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
 from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.grid.limits import FlowLimits, VoltageLimits
 from pp_discrete_opf.grid.network import Network
+from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.plausibility.elements import warn_of_elements
 
@@ -121,17 +123,37 @@ def warn_of_unbounded_voltages(
     )
 
 
-def warn_of_unlimited_overloads(net: pandapowerNet, solved: pandapowerNet | None) -> None:
+def warn_of_unlimited_overloads(
+    net: pandapowerNet, loadings_percent: Mapping[str, Floats], when: str = ""
+) -> None:
     tables = [table for table in ("line", "trafo", "trafo3w") if len(net[table])]
-    if solved is None or any("max_loading_percent" in net[table] for table in tables):
-        return
-    warn_of_elements(
-        net,
-        [
-            key
-            for table in tables
-            for key in _rows(net, table, numbers(solved, f"res_{table}", "loading_percent") > 100)
-        ],
-        "loaded above 100 %, which is not relieved, because no branch has a 'max_loading_percent'. "
-        "Set that column to 100, or to NaN for no limit.",
+    if not any("max_loading_percent" in net[table] for table in tables):
+        warn_of_elements(
+            net,
+            [key for table in tables for key in _rows(net, table, loadings_percent[table] > 100)],
+            f"loaded above 100 %{when}, which is not relieved, because no branch has a "
+            "'max_loading_percent'. Set that column to 100, or to NaN for no limit.",
+        )
+
+
+def has_limits(problem: Problem) -> bool:
+    # pandapower fills unset bands with 0 and 2 pu.
+    band = problem.intact.voltage_limits
+    has_band = (band.min_pu > 0).any() or (band.max_pu < _PANDAPOWERS_UNSET_MAX_VM_PU).any()
+    return bool(has_band or problem.intact.flow_limits.table) or any(
+        np.isfinite([*unit.p_limits_mw, *unit.q_limits_mvar]).any() or unit.curve
+        for unit in problem.units
     )
+
+
+def warn_of_overruled_bands(problem: Problem) -> None:
+    band = problem.intact.voltage_limits
+    excess_pu = np.maximum(band.fixed_pu - band.max_pu, band.min_pu - band.fixed_pu)
+    overruled = np.flatnonzero(excess_pu > limits.VOLTAGE_TOLERANCE_PU)
+    if len(overruled):
+        buses = [bus for bus, node in problem.network.node_of_bus.items() if node in overruled]
+        warn(
+            f"Bus {listing(buses)}: an ext_grid, gen or dcline that is not controllable holds the "
+            "voltage outside the bus's limits. As in runopp, its setpoint wins. Correct its "
+            "'vm_pu', or make it controllable."
+        )

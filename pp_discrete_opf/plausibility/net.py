@@ -6,8 +6,9 @@ from collections.abc import Collection
 
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.grid import limits
-from pp_discrete_opf.grid.columns import Cells
+from pp_discrete_opf.errors import warn
+from pp_discrete_opf.grid.columns import Cells, numbers
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.plausibility import grid_limits, powers, tables
 from pp_discrete_opf.plausibility.controllers import (
@@ -15,6 +16,7 @@ from pp_discrete_opf.plausibility.controllers import (
     cells_fed_by_controllers,
     warn_of_controllers,
 )
+from pp_discrete_opf.plausibility.supply import warn_of_unsupplied_power
 
 
 def warn_of_doubtful_input(
@@ -55,6 +57,21 @@ def warn_of_doubtful_input(
     powers.warn_of_boundless_consumers(net, units)
     grid_limits.warn_of_misscaled_limits(net)
     grid_limits.warn_of_impedance_bases(net, units, flow_limits, solved)
-    if limits.has_limits(voltage_limits, flow_limits, units):
+    if grid_limits.has_limits(problem):
         grid_limits.warn_of_unbounded_voltages(net, network, units, voltage_limits, optimised)
-        grid_limits.warn_of_unlimited_overloads(net, solved)
+        if solved is not None:
+            loadings = {
+                table: numbers(solved, f"res_{table}", "loading_percent") for table in BRANCH_TABLES
+            }
+            grid_limits.warn_of_unlimited_overloads(net, loadings)
+
+
+def warn_of_doubtful_grid(net: pandapowerNet, problem: Problem) -> None:
+    """For each conversion, since a time step can switch elements and move setpoints."""
+    warn_of_unsupplied_power(net, problem.network.bus_nodes >= 0)
+    grid_limits.warn_of_overruled_bands(problem)
+    if not grid_limits.has_limits(problem):
+        warn(
+            "The net has no limits, so nothing can be congested. Set 'min_vm_pu' and 'max_vm_pu' "
+            "in net.bus, and 'max_loading_percent' in net.line and net.trafo."
+        )

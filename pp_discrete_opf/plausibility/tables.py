@@ -23,10 +23,12 @@ _SETTINGS = (
 )
 # In an element's table, these words may well head a column of the user's own.
 _COMMON_WORDS = ("group", "steps", "positions")
+_UNIT_TABLES = ["sgen", "gen", "load", "storage", "dcline"]
 _TABLES_OF_COLUMN = {
     column: [schema.table for schema in SCHEMAS if column in schema.dtypes]
     for column in (*_SETTINGS, *_COMMON_WORDS)
-} | {"max_ramp_mw_per_min": ["sgen", "gen", "load", "storage", "dcline"]}
+} | {"max_ramp_mw_per_min": _UNIT_TABLES}
+_TABLES_OF_COLUMN["curative"] += _UNIT_TABLES
 _BUS_COLUMN = {"switch": "bus", "line": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
@@ -39,7 +41,7 @@ def warn_of_unused_columns(net: pandapowerNet) -> None:
             if homes is None or table in homes or is_users:
                 continue
             if not all(cells.is_blank(cell) or str(cell) == "False" for cell in net[table][header]):
-                fix = f"Move it to one of {listing(homes, 10)}." if homes else "Drop it."
+                fix = f"Move it to one of {listing(homes, len(homes))}." if homes else "Drop it."
                 warn(f"net.{table}, column {header!r}: it has no effect there. {fix}")
 
 

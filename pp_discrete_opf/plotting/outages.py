@@ -12,11 +12,11 @@ from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.columns import element_name, numbers
-from pp_discrete_opf.grid.outage_limits import Stage, has_temporary_limits, with_limits
-from pp_discrete_opf.grid.outages import BRANCH_TABLES
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.options import check_choice
 from pp_discrete_opf.plotting import style
 from pp_discrete_opf.powerflow.readings import loading_percent
+from pp_discrete_opf.security.limits import Stage, has_temporary_limits, with_limits
 from pp_discrete_opf.studies.check import require_results
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -9,21 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csc_matrix, csr_matrix
 
-from pp_discrete_opf.arrays import Complexes, Floats, Ints
+from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
+from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.powerflow.controlled import ControlledTerminals
+from pp_discrete_opf.powerflow.saturation import SaturableNodes
+
+_MOST_VARIANTS = 8
 
 
 def circuit_of(problem: Problem) -> Circuit:
     """The stack of the problem's cases, built once for each set of topologies."""
-    key = (
-        "circuit",
-        problem.source_pattern,
-        _auxiliary_count(problem),
-        *(case.network for case in problem.cases),
-    )
+    cases = [(case.network, case.saturable) for case in problem.cases]
+    key = ("circuit", problem.sources, _auxiliary_count(problem), *cases)
     return problem.cache.get(key, lambda: Circuit(problem, problem.cases))
 
 
@@ -44,7 +45,8 @@ class Circuit:
     regulator, in per unit. A batch has one point per column. Each node has a P and a Q balance,
     and two `unknowns`: its angle or its slack's P, and its magnitude or its source's Q. With a
     distributed slack each case has an `imbalance` as well, which takes the place of the slack's P.
-    Last come the extension's `variables` and `selectors`, which no equation uses.
+    Last come the extension's `variables` and `selectors` and the setpoints of `saturable` nodes,
+    which no equation uses. A variant of the circuit has some of those nodes `is_saturated`.
     """
 
     def __init__(self, problem: Problem, cases: Sequence[Case]) -> None:
@@ -70,6 +72,8 @@ class Circuit:
             auxiliary, [len(problem.extension.variable_bounds)]
         )
         self.size += len(self.imbalances) + len(auxiliary)
+        self.saturable = SaturableNodes(problem.units, cases, self.nodes, self.p, self.q, self.size)
+        self.size += len(self.saturable)
         self._intact_nodes = self._by_node([case.intact_nodes for case in cases])
         self._flat_angles_rad = problem.network.flat_angles_rad[self._intact_nodes]
         self._read_units(problem, cases)
@@ -90,9 +94,10 @@ class Circuit:
                 self.unknowns[2 * self.nodes[at][list(own)] + part] = powers[at, list(own.values())]
             if len(self.imbalances):
                 self.unknowns[2 * self.nodes[at][list(holders[0])]] = self.imbalances[at]
-        pairs = zip(cases, self.holders, strict=True)
-        shares = self._by_node([case.zip_shares(list(sources)) for case, (_, sources) in pairs])
-        self._zip_shares = shares.T[..., None] if shares.any() else None
+        self._held_zip_shares = self._by_node([case.zip_shares() for case in cases])
+        self._saturated_zip_shares = self._by_node([case.network.zip_shares for case in cases])[
+            self.saturable.vm
+        ]
         self._is_dead = ~self._by_node([case.network.is_supplied for case in cases])
 
         self.unit_nodes = np.array(
@@ -106,20 +111,46 @@ class Circuit:
         self._terminal_nodes = self.unit_nodes.ravel()[self._terminals]
         self._taken = np.array([-1.0 if unit.feeds_in else 1.0 for unit in units])[unit_of]
         self._is_source = np.array([unit.vm_pu is not None for unit in units])[unit_of]
+        self.controlled = ControlledTerminals(units, self.unit_nodes, self.p, self.q, self.base_mva)
+        sharing = np.nonzero(self.slack_shares)
+        self._sharing_rows, self._shares = 2 * self.unit_nodes[sharing], self.slack_shares[sharing]
+        self._shared = self.imbalances[sharing[0]]
+        self._holds_voltage, self._variants = self._is_source, Cache(_MOST_VARIANTS)
+        self._saturate(np.zeros(len(self.saturable), bool))
+
+    def _saturate(self, is_saturated: Bools) -> None:
+        """A saturated node has its voltage as an unknown, and its sources as plain injections."""
+        count, saturable, nodes = self.node_count, self.saturable, self.saturable.vm[is_saturated]
+        self.is_saturated, self.unknowns = is_saturated, self.unknowns.copy()
+        self.unknowns[2 * saturable.vm + 1] = np.where(is_saturated, saturable.vm, saturable.q)
+        self._is_source = self._holds_voltage & ~np.isin(self._terminal_nodes, nodes)
+        shares = self._held_zip_shares.copy()
+        shares[nodes] = self._saturated_zip_shares[is_saturated]
+        self._zip_shares = shares.T[..., None] if shares.any() else None
         is_power = (self.unknowns >= 2 * count) & (self.unknowns < 2 * (count + self.p.size))
         self._held_rows = np.flatnonzero(is_power)
         self._held_powers = self.unknowns[self._held_rows]
         holders = np.searchsorted(self._terminals, (self._held_powers - 2 * count) % self.p.size)
         self._held_signs = self._taken[holders, None]
-        self.controlled = ControlledTerminals(units, self.unit_nodes, self.p, self.q, self.base_mva)
-        sharing = np.nonzero(self.slack_shares)
-        self._sharing_rows, self._shares = 2 * self.unit_nodes[sharing], self.slack_shares[sharing]
-        self._shared = self.imbalances[sharing[0]]
         # The first half sums what the injections take from each node, the second the sources.
         rows = self._terminal_nodes + count * self._is_source
         self._incidence = csr_matrix(
             (self._taken + 0j, (rows, self._terminals)), (2 * count, self.p.size)
         )
+
+    def variant(self, is_saturated: Bools) -> Circuit:
+        def make() -> Circuit:
+            other = copy.copy(self)
+            vars(other).pop("pattern", None)
+            other._saturate(is_saturated)
+            return other
+
+        is_same = np.array_equal(is_saturated, self.is_saturated)
+        return self if is_same else self._variants.get(is_saturated.tobytes(), make)
+
+    def variant_at(self, z: Floats) -> Circuit:
+        """That of a solved point, in which an unsaturated node is right at its setpoint."""
+        return self.variant(z[self.saturable.vm] != z[self.saturable.setpoints])
 
     def _read_admittances(self, regulators: Sequence[Regulator], cases: Sequence[Case]) -> None:
         """An entry is one admittance: four per branch, then the shunt of each node."""
@@ -134,7 +165,7 @@ class Circuit:
         shunts = self._by_node([each.shunt_pu * each.is_supplied for each in self.networks])
         self._entries = np.r_[np.concatenate(branches).ravel(), shunts]
 
-        self._splines, slots, variables = [], [], []
+        self._splines, slots, variables, shares = [], [], [], {}
         for at, regulator in enumerate(regulators[: self.positions.shape[1]]):
             uses = []  # case, column of the regulator's spline, entry
             windings = list(regulator.admittance_pu)
@@ -144,6 +175,7 @@ class Circuit:
                 for winding, branch in regulator.branches(case.network):
                     first = 4 * (self.first_branches[number] + branch)
                     self._entries[first : first + 4] = 0.0
+                    shares[first // 4] = case.network.circuit_shares.get(branch, 1.0)
                     uses += [(number, 4 * windings.index(winding) + k, first + k) for k in range(4)]
                 for node, _ in regulator.shunts(case.network):
                     uses.append((number, 0, 2 * len(self.near) + self.nodes[number][node]))
@@ -152,6 +184,7 @@ class Circuit:
             slots.append(slot)
             variables.append(self.positions[case_of, at])
         self._slots = np.concatenate([np.empty(0, int), *slots])
+        self._slot_shares = np.array([shares.get(slot // 4, 1.0) for slot in self._slots.tolist()])
         self._slot_positions = np.concatenate([np.empty(0, int), *variables])
         self._admittance = csr_matrix((self._entries, (self._rows, self._columns)), (count, count))
 
@@ -165,6 +198,7 @@ class Circuit:
         z[self.p] = state.p_mw[: self.p.shape[1]] / self.base_mva
         z[self.q] = state.q_mvar[: self.p.shape[1]] / self.base_mva
         z[self.positions] = state.positions[: self.positions.shape[1]]
+        z[self.saturable.setpoints] = state.vm_set_pu[self.saturable.units]
         z[self.variables[: len(state.variables)]] = state.variables[: len(self.variables)]
         return z
 
@@ -183,7 +217,9 @@ class Circuit:
             spline(z[self.positions[:, at]], derivative)[case_of, ..., column_of]
             for spline, at, case_of, column_of in self._splines
         ]
-        return np.concatenate(parts) if parts else np.empty((0, *z.shape[1:]), complex)
+        if not parts:
+            return np.empty((0, *z.shape[1:]), complex)
+        return (np.concatenate(parts).T * self._slot_shares).T
 
     def givens(self, z: Floats, demand_pu: Complexes) -> Givens:
         """What stays the same while the unknowns are iterated."""

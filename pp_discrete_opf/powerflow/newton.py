@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
@@ -25,27 +26,29 @@ class Jacobian:
     """The derivatives of the balances at one point, and the sensitivities that follow."""
 
     def __init__(self, circuit: Circuit, z: Floats, demand_pu: Complexes) -> None:
-        self._circuit = circuit
+        self.circuit, self._z = circuit, z
         self._entries = circuit.jacobian_entries(z, demand_pu)
         self.factors = _factorise(circuit, self._entries)  # None if singular
 
     @cached_property
     def _by_knowns(self) -> csr_matrix:
-        return self._circuit.pattern.by_knowns_transposed(self._entries)
+        return self.circuit.pattern.by_knowns_transposed(self._entries)
 
     def multipliers(self, gradients: Floats) -> Floats:
         """λ = -J⁻ᵀ·∂f/∂unknowns: what one more pu of demand in each balance adds to each f."""
         assert self.factors is not None
-        return -self.factors.solve(gradients[self._circuit.unknowns], trans="T")
+        return -self.factors.solve(gradients[self.circuit.unknowns], trans="T")
 
     def sensitivities(self, gradients: Floats) -> Floats:
         """df/dz = ∂f/∂z + (∂balances/∂z)ᵀ·λ with the power flow kept; one f per column."""
-        knowns, total = self._circuit.pattern.knowns, np.zeros_like(gradients)
+        knowns, total = self.circuit.pattern.knowns, np.zeros_like(gradients)
         total[knowns] = gradients[knowns]
-        indirect = np.flatnonzero(gradients[self._circuit.unknowns].any(axis=0))
+        indirect = np.flatnonzero(gradients[self.circuit.unknowns].any(axis=0))
         if len(indirect):
             through_flow = self._by_knowns @ self.multipliers(gradients[:, indirect])
             total[knowns[:, None], indirect] += through_flow
+        if self.circuit.is_saturated.any():
+            self.circuit.saturable.follow_curves(self._z, self.circuit.is_saturated, total)
         return total
 
 
@@ -71,6 +74,39 @@ def solve(
     Several columns first share the Jacobian `near` them. Where there is no solution, the start
     is returned.
     """
+    if not len(circuit.saturable):
+        return _solve_variant(circuit, start, demand_pu, near, error_pu)
+    start = start.copy()
+    start[circuit.saturable.vm] = start[circuit.saturable.setpoints]
+    return _solve_within_q_limits(circuit, start, demand_pu, near, error_pu)
+
+
+def _solve_within_q_limits(
+    circuit: Circuit, start: Floats, demand_pu: Complexes, near: Jacobian | None, error_pu: float
+) -> tuple[Floats, Bools]:
+    """As `runpp` does it: all nodes beyond a limit saturate at once, and none goes back."""
+    shared = near if near is not None and near.circuit is circuit else None
+    if shared is None and start.shape[1] > 1:
+        shared = Jacobian(circuit, start[:, 0], demand_pu[:, :1])
+    z, converged = _solve_variant(circuit, start, demand_pu, shared, error_pu)
+    is_open = ~circuit.is_saturated[:, None] & converged[circuit.saturable.cases]
+    is_beyond = circuit.saturable.clip(z, is_open)
+    columns_of = defaultdict(list)
+    for column in np.flatnonzero(is_beyond.any(axis=0)).tolist():
+        columns_of[is_beyond[:, column].tobytes()].append(column)
+    for columns in columns_of.values():
+        variant = circuit.variant(circuit.is_saturated | is_beyond[:, columns[0]])
+        demands_pu = demand_pu[:, columns] if demand_pu.shape[1] > 1 else demand_pu
+        z[:, columns], again = _solve_within_q_limits(
+            variant, z[:, columns], demands_pu, near, error_pu
+        )
+        converged[:, columns] &= again
+    return z, converged
+
+
+def _solve_variant(
+    circuit: Circuit, start: Floats, demand_pu: Complexes, near: Jacobian | None, error_pu: float
+) -> tuple[Floats, Bools]:
     z = start.copy()
     converged = np.zeros((len(circuit.networks), z.shape[1]), bool)
     factors = None if near is None else near.factors

@@ -47,15 +47,17 @@ class Reading(NamedTuple):
     @property
     def severity(self) -> float:
         """Comparable across kinds: 0.01 pu ranks with 10 % of overload and with 10 MW."""
-        if self.limit == "power_flow":
+        if not np.isfinite(self.value):
             return _SEVERITY_WITHOUT_SOLUTION
         return self.excess * (1000 if self.unit == "pu" else 1)
 
     @property
     def tolerances(self) -> float:
         """The excess in multiples of what still counts as none."""
+        if np.isnan(self.value):
+            return np.inf
         if self.constraint is not None:
-            return np.inf if np.isnan(self.value) else self.excess / self.constraint.tolerance
+            return self.excess / self.constraint.tolerance
         tolerance = {"pu": limits.VOLTAGE_TOLERANCE_PU, "%": limits.LOADING_TOLERANCE_PERCENT}
         return self.excess / tolerance.get(self.unit, limits.POWER_TOLERANCE_MVA)
 
@@ -94,22 +96,34 @@ def _exceeding(
 
 
 def loading_percent(net: pandapowerNet, table: str, flow_limit: FlowLimit) -> Floats:
-    results = f"res_{table}"
+    """NaN for a branch that is off or has no rating, and infinite if a live one has no flow."""
+    results, is_on = f"res_{table}", flags(net, table, "in_service", True)
+    loadings = np.full(len(is_on), np.nan)
     if flow_limit == "current" and table != "impedance":
-        return np.where(
-            flags(net, table, "in_service", True), numbers(net, results, "loading_percent"), np.nan
-        )
-    loadings = []
+        loadings = np.where(is_on, numbers(net, results, "loading_percent"), np.nan)
+    # runpp gives a trafo3w with one dead bus no loading, although its other windings carry power.
+    is_unknown = is_on & np.isnan(loadings)
+    if not is_unknown.any():
+        return loadings
+    options = net.get("_options") or net.get("user_pf_options") or {}
+    on_current = flow_limit == "current" and not (
+        "trafo" in table and options.get("trafo_loading") == "power"
+    )
+    has_voltage = ~np.isnan(numbers(net, "res_bus", "vm_pu"))
+    by_side, is_supplied, has_flow = [], is_on.copy(), is_on.copy()
     for side in limits.SIDES[table]:
         rated_mva, rated_kv = limits.rating(net, table, side)
         flow_mva = np.hypot(
             numbers(net, results, f"p_{side}_mw"), numbers(net, results, f"q_{side}_mvar")
         )
-        if flow_limit == "current":
+        is_supplied &= has_voltage[net.bus.index.get_indexer(net[table][f"{side}_bus"])]
+        has_flow &= ~np.isnan(flow_mva)
+        if on_current:
             flow_mva = np.sqrt(3) * rated_kv * numbers(net, results, f"i_{side}_ka")
         with np.errstate(divide="ignore", invalid="ignore"):
-            loadings.append(100 * flow_mva / rated_mva)
-    return np.max(loadings, axis=0)
+            by_side.append(100 * flow_mva / rated_mva)
+    found = np.where(is_supplied & ~has_flow, np.inf, np.fmax.reduce(by_side))
+    return np.where(is_unknown, found, loadings)
 
 
 def unit_powers(net: pandapowerNet, units: Sequence[Unit]) -> Powers:

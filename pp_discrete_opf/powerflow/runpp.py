@@ -20,7 +20,7 @@ from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.columns import flags, numbers, write_numbers
 from pp_discrete_opf.grid.network import bus_nodes, node_count
-from pp_discrete_opf.grid.q_control import QControl, der_controllers, is_at_rest, read_q_controls
+from pp_discrete_opf.grid.q_control import QControl, der_controllers, next_q_mvar, read_q_controls
 from pp_discrete_opf.grid.slacks import common_start_voltages
 from pp_discrete_opf.options import PHYSICS_OPTIONS, Options
 
@@ -82,33 +82,40 @@ class Runpp:
         }
         self.net = private_copy(net)
         self.net["user_pf_options"] = {}
-        self.q_controls: dict[int, QControl] = read_q_controls(net) if options.run_control else {}
-        self.runs = 0
+        self.q_controls: dict[int, QControl] = {}
+        if options.run_control:
+            self.q_controls = read_q_controls(net, bool(self.arguments.get("enforce_q_lims")))
+        self._runs = [0]  # shared with its variants
         self.has_conflicting_voltages = False
         self._quiet = options.suppress_warnings
         self._kept: pandapowerNet | None = None
 
-    def on(self, net: pandapowerNet) -> Runpp:
-        """For a variant of the private net, with its own count of runs."""
+    @property
+    def runs(self) -> int:
+        return self._runs[0]
+
+    @property
+    def recycles(self) -> bool:
+        return self._kept is not None
+
+    def on(self, net: pandapowerNet, only_powers_differ: bool = False) -> Runpp:
+        """For a scenario of the private net."""
         other = copy.copy(self)
-        other.net, other.runs, other._kept = net, 0, None
+        other.net, other._kept = net, self._kept if only_powers_differ else None
         return other
 
-    def run(self, start: Complexes | None = None, only_powers_changed: bool = False) -> bool:
+    def run(self, start: Complexes | None = None) -> bool:
         """Fill the result tables, from `runpp`'s own start or from node voltages.
 
         pandapower's conversion is left in the net even if the power flow diverges.
         """
-        if only_powers_changed and self._kept is not None and start is not None:
+        if self._kept is not None and start is not None:
             # Always from the kept conversion, so that no run depends on the one before.
             self.net.update(_conversion_of(self._kept))
             set_start(self.net._ppc["bus"], start)
             if self.converges(self.net, recycle=_ONLY_BUS_POWERS):
                 return True
-        initial: dict[str, Any] = {}
-        if start is not None:
-            at_buses = np.append(start, 1.0)[bus_nodes(self.net)]
-            initial = {"init_vm_pu": abs(at_buses), "init_va_degree": np.angle(at_buses, deg=True)}
+        initial = {} if start is None else start_at(np.append(start, 1.0)[bus_nodes(self.net)])
         loose = self.users_options.get("tolerance_mva", TOLERANCE_MVA)
         return self.run_on(self.net, initial) or (
             loose > TOLERANCE_MVA and self.run_on(self.net, initial | {"tolerance_mva": loose})
@@ -161,19 +168,20 @@ class Runpp:
         finally:
             net.update(sources)
 
-    def controllers_rest(self, net: pandapowerNet) -> bool:
-        """Whether `runpp(run_control=True)` would stop at this solved net, by their own test."""
-        if not self.q_controls:
-            return True
-        is_supplied = net.res_bus.vm_pu.notna()[net.sgen.bus].to_numpy()
-        active = set(net.sgen.index[is_supplied & flags(net, "sgen", "in_service", True)])
+    def controller_steps(self) -> dict[int, float]:
+        """By sgen, the Q of `runpp(run_control=True)`'s next step. Empty if it would stop here."""
+        net = self.net
+        steps: dict[int, float] = {}
+        if self.q_controls:
+            is_supplied = net.res_bus.vm_pu.notna()[net.sgen.bus].to_numpy()
+            active = set(net.sgen.index[is_supplied & flags(net, "sgen", "in_service", True)])
         for control in dict.fromkeys(self.q_controls.values()):
-            elements = [
-                at for at, own in self.q_controls.items() if own is control and at in active
+            sgens = [
+                at for at, other in self.q_controls.items() if other is control and at in active
             ]
-            if elements and not is_at_rest(net, control.controller, elements):
-                return False
-        return True
+            if sgens and (q_mvar := next_q_mvar(net, control, sgens)) is not None:
+                steps.update(zip(sgens, q_mvar.tolist(), strict=True))
+        return steps
 
     def keep_conversion(self) -> bool:
         """Let later runs that change only bus powers skip pandapower's conversion, if they can."""
@@ -189,7 +197,7 @@ class Runpp:
         return self._kept is not None
 
     def converges(self, net: pandapowerNet, **arguments: Any) -> bool:
-        self.runs += 1
+        self._runs[0] += 1
         with self.quiet():
             try:
                 pp.runpp(net, **arguments)
@@ -222,6 +230,14 @@ def _mean_setpoint_pu(net: pandapowerNet) -> float:
         for table in ("ext_grid", "gen")
     ]
     return float(sum(map(np.sum, setpoints_pu)) / max(sum(map(len, setpoints_pu)), 1))
+
+
+def start_at(bus_voltages_pu: Complexes) -> dict[str, Any]:
+    """As lists, since `runpp` fails on arrays if the net has a trafo3w or an xward."""
+    return {
+        "init_vm_pu": abs(bus_voltages_pu).tolist(),
+        "init_va_degree": np.angle(bus_voltages_pu, deg=True).tolist(),
+    }
 
 
 def node_voltages(net: pandapowerNet) -> Complexes:

@@ -33,7 +33,7 @@ class TrialFlow:
     @cached_property
     def _net(self) -> pandapowerNet:
         net, problem = self._runpp.detached(), self._problem
-        # Q limits are constraints here: a gen past its limit must score badly, not give way.
+        # Each source holds the voltage that it has in the state, where it may be at its Q limit.
         net._options.update(only_v_results=True, enforce_q_lims=False)
         if len(net.dcline):
             # A recycled run looks up the gens that a full run adds for them and removes again.

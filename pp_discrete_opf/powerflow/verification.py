@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,10 +12,9 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Complexes
-from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid.limits import HELD_PU
 from pp_discrete_opf.grid.problem import Problem, State
-from pp_discrete_opf.grid.setpoints import Setpoint, applied, setpoints_of
-from pp_discrete_opf.options import FlowLimit
+from pp_discrete_opf.grid.setpoints import Setpoint, for_runpp, setpoints_of
 from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.powerflow.readings import (
@@ -28,6 +26,7 @@ from pp_discrete_opf.powerflow.readings import (
 )
 from pp_discrete_opf.powerflow.runpp import MAX_ITERATION, TOLERANCE_MVA, Runpp, node_voltages
 from pp_discrete_opf.powerflow.sharing import share_as_optimised
+from pp_discrete_opf.scenario.scenario import Scenario
 
 # Farther than this from the model's voltages, runpp has found another solution of the equations.
 SAME_VOLTAGE_PU = 1e-5
@@ -46,59 +45,55 @@ class Verified:
     setpoints: list[Setpoint]
     tables: dict[str, pd.DataFrame]
     violations: list[Reading]
+    options: dict[str, Any]  # as runpp notes them in the net
     is_plain: bool  # whether runpp got there from its own start, within its default iterations
     reshared: tuple[str, ...] = ()  # sources whose share of their bus's power is not runpp's
 
 
-def present_flow(runpp: Runpp, problem: Problem, flow_limit: FlowLimit) -> Verified | None:
+def present_flow(runpp: Runpp, problem: Problem) -> Verified | None:
     """The power flow that `runpp` has just run, at the user's own setpoints.
 
     With controllers it is the one that they lead to, or None if there is none.
     """
     state = problem.present_state(node_voltages(runpp.net))
-    if problem.has_q_controls:
-        controlled = under_control(problem, problem.intact, state)
-        return None if controlled is None else verify(runpp, problem, controlled, flow_limit)
-    setpoints = setpoints_of(runpp.net, problem, None, runpp.arguments)
-    return _read(runpp.net, problem, state, setpoints, flow_limit, is_own_start=True)
+    if not problem.has_q_controls:
+        setpoints = setpoints_of(runpp.net, problem, None, runpp.arguments)
+        return _read(runpp.net, problem, state, setpoints, is_own_start=True)
+    standing = problem.as_it_stands()
+    circuit = Circuit(standing, standing.cases)
+    z, converged = newton.solve(
+        circuit, circuit.point(state)[:, None], circuit.demand_pu(problem.bus_demand_mva)
+    )
+    state.q_mvar[circuit.controlled.units] = z[circuit.controlled.q, 0] * circuit.base_mva
+    state = replace(state, voltage_pu=circuit.voltages(z)[circuit.nodes[0], 0])
+    setpoints = [
+        cell if cell.table == "sgen" else cell._replace(value=cell.before)
+        for cell in setpoints_of(runpp.net, problem, state, runpp.arguments)
+    ]
+    return _verify(runpp, problem, state, setpoints) if converged.all() else None
 
 
-def under_control(problem: Problem, case: Case, state: State) -> State | None:
-    """The state with the Q that the controllers arrive at in a case, and its voltages there."""
-    circuit = Circuit(problem, [case])
-    start, demand_pu = circuit.point(state), circuit.demand_pu(problem.bus_demand_mva)
-    z, converged = newton.solve(circuit, start[:, None], demand_pu)
-    q_mvar, controlled = state.q_mvar.copy(), circuit.controlled
-    q_mvar[controlled.units] = z[controlled.q, 0] * circuit.base_mva
-    voltage_pu = circuit.voltages(z)[circuit.nodes[0], 0]
-    return replace(state, voltage_pu=voltage_pu, q_mvar=q_mvar) if converged.all() else None
+def verify(runpp: Runpp, problem: Problem, state: State) -> Verified | None:
+    """`runpp` at the state's setpoints, or None if it does not arrive at that state."""
+    return _verify(runpp, problem, state, setpoints_of(runpp.net, problem, state, runpp.arguments))
 
 
-def verify(
-    runpp: Runpp, problem: Problem, state: State, flow_limit: FlowLimit, warm: bool = False
+def _verify(
+    runpp: Runpp, problem: Problem, state: State, setpoints: list[Setpoint]
 ) -> Verified | None:
-    """`runpp` at the state's setpoints, or None if it does not arrive at that state.
-
-    It first tries its own start, as the user will; if `warm`, the state's voltages.
-    """
-    net = runpp.net
-    setpoints = setpoints_of(net, problem, state, runpp.arguments)
-    only_powers = _changes_only_powers(setpoints)
-    starts = [state.voltage_pu, None] if warm else [None, state.voltage_pu]
-    attempts = [(start, contextlib.nullcontext) for start in starts]
-    if runpp.arguments.get("enforce_q_lims"):
-        attempts.append((state.voltage_pu, _gens_without_q_limits))  # type: ignore[arg-type]
-    with applied(net, problem, setpoints):
-        for start, variant in attempts:
-            with variant(net):
-                if not (runpp.run(start, only_powers) and _agrees(net, state.voltage_pu)):
-                    continue
-            if not runpp.controllers_rest(net):
-                continue
-            reshared = share_as_optimised(net, problem, state)
-            state = replace(state, voltage_pu=node_voltages(net))
-            found = _read(net, problem, state, setpoints, flow_limit, start is None)
-            return replace(found, reshared=reshared)
+    """It first tries its own start, as the user will; in a long study, the state's voltages."""
+    trial = _at_setpoints(runpp, problem, setpoints)
+    for start in [state.voltage_pu, None] if runpp.recycles else [None, state.voltage_pu]:
+        if (
+            trial.run(start)
+            and _agrees(trial.net, state.voltage_pu)
+            and not trial.controller_steps()
+        ):
+            reshared = share_as_optimised(trial.net, problem, state)
+            state = replace(state, voltage_pu=node_voltages(trial.net))
+            return replace(
+                _read(trial.net, problem, state, setpoints, start is None), reshared=reshared
+            )
     return None
 
 
@@ -108,19 +103,16 @@ def verify_voltages(runpp: Runpp, problem: Problem, state: State) -> Verified | 
     The result has no tables, and the caller must check the limits at these voltages.
     """
     setpoints = setpoints_of(runpp.net, problem, state, runpp.arguments)
-    if not _changes_only_powers(setpoints):
-        return None
-    with applied(runpp.net, problem, setpoints):
-        voltage_pu = runpp.voltages_alone(state.voltage_pu)
+    voltage_pu = _at_setpoints(runpp, problem, setpoints).voltages_alone(state.voltage_pu)
     if voltage_pu is None or abs(voltage_pu - state.voltage_pu).max() > SAME_VOLTAGE_PU:
         return None
-    return Verified(replace(state, voltage_pu=voltage_pu), setpoints, {}, [], is_plain=False)
+    return Verified(replace(state, voltage_pu=voltage_pu), setpoints, {}, [], {}, is_plain=False)
 
 
-def _changes_only_powers(setpoints: list[Setpoint]) -> bool:
-    return all(
-        each.table in ("sgen", "load", "storage") or each.value == each.before for each in setpoints
-    )
+def _at_setpoints(runpp: Runpp, problem: Problem, setpoints: list[Setpoint]) -> Runpp:
+    scenario = Scenario.at(for_runpp(runpp.net, problem, setpoints))
+    has_only_powers = all(change.table in ("sgen", "load", "storage") for change in scenario.values)
+    return runpp.on(scenario.net(runpp.net), has_only_powers)
 
 
 def needed_options(runpp: Runpp, problem: Problem, verified: Verified) -> dict[str, Any]:
@@ -131,20 +123,20 @@ def needed_options(runpp: Runpp, problem: Problem, verified: Verified) -> dict[s
     newton = {"algorithm": "nr"} if own.get("algorithm", "nr") != "nr" else {}
     patient = newton | {"max_iteration": MAX_ITERATION}
     exact = {"tolerance_mva": TOLERANCE_MVA} if own.get("tolerance_mva", 0) > TOLERANCE_MVA else {}
-    unlimited = {"enforce_q_lims": False} if own.get("enforce_q_lims") else {}
-    ladder: list[Any] = [{}, newton, exact, unlimited, patient, patient | exact, {"init": "flat"}]
-    ladder += [{"init": "results"}, patient | {"init": "results"} | exact | unlimited]
-    with applied(runpp.net, problem, verified.setpoints):
-        for at, extra in enumerate(ladder):
-            if extra in ladder[:at]:
-                continue
-            net = copy.copy(runpp.net)
-            net.update({name: table.copy() for name, table in verified.tables.items()})
-            net.update(gen=net.gen.copy(), user_pf_options=own | extra)
-            with contextlib.suppress(Exception):  # whatever the user's own call would raise
-                converged = runpp.converges(net, numba=runpp.arguments["numba"])
-                if converged and _agrees(net, verified.state.voltage_pu):
-                    return extra
+
+    ladder: list[Any] = [{}, newton, exact, patient, patient | exact, {"init": "flat"}]
+    ladder += [{"init": "results"}, patient | {"init": "results"} | exact]
+    applied = _at_setpoints(runpp, problem, verified.setpoints).net
+    for at, extra in enumerate(ladder):
+        if extra in ladder[:at]:
+            continue
+        net = copy.copy(applied)
+        net.update({name: table.copy() for name, table in verified.tables.items()})
+        net.update(gen=net.gen.copy(), user_pf_options=own | extra)
+        with contextlib.suppress(Exception):  # whatever the user's own call would raise
+            converged = runpp.converges(net, numba=runpp.arguments["numba"])
+            if converged and _agrees(net, verified.state.voltage_pu):
+                return extra
     return ladder[-1]
 
 
@@ -152,24 +144,11 @@ def _agrees(net: pandapowerNet, voltage_pu: Complexes) -> bool:
     return bool(abs(node_voltages(net) - voltage_pu).max() < SAME_VOLTAGE_PU)
 
 
-@contextlib.contextmanager
-def _gens_without_q_limits(net: pandapowerNet) -> Iterator[None]:
-    """A gen past its Q limit must show as a violation, not give way unlike the model."""
-    gens, dclines = net.gen, net.dcline
-    net["gen"] = gens.assign(min_q_mvar=np.nan, max_q_mvar=np.nan, reactive_capability_curve=False)
-    net["dcline"] = dclines.assign(**dict.fromkeys(dclines.filter(regex="^m.._q_"), np.nan))
-    try:
-        yield
-    finally:
-        net.update(gen=gens, dcline=dclines)
-
-
 def _read(
     net: pandapowerNet,
     problem: Problem,
     state: State,
     setpoints: list[Setpoint],
-    flow_limit: FlowLimit,
     is_own_start: bool,
 ) -> Verified:
     powers = p_mw, q_mvar, _ = unit_powers(net, problem.units)
@@ -177,17 +156,18 @@ def _read(
     state = replace(
         state,
         # A distributed slack's shares are no setpoints.
-        p_mw=np.where(is_source & (problem.intact.slack_weights is None), p_mw, state.p_mw),
+        p_mw=np.where(is_source & (problem.intact.slack_shares() == 0), p_mw, state.p_mw),
         q_mvar=np.where(is_source, q_mvar, state.q_mvar),
     )
-    # A source that is not controllable overrules the voltage limits of its own node.
-    network, is_fixed = problem.network, ~problem.intact.has_free_voltage
-    overruled = {problem.units[at].key for at in np.flatnonzero(is_fixed[problem.unit_nodes])}
-    overruled |= {("bus", bus) for bus in network.buses[is_fixed[network.bus_nodes]].tolist()}
+    # A source that is not controllable overrules the bands of its node, while it holds the voltage.
+    network, fixed_pu = problem.network, problem.intact.voltage_limits.fixed_pu
+    is_held = abs(abs(state.voltage_pu) - fixed_pu) < HELD_PU
+    overruled = {problem.units[at].key for at in np.flatnonzero(is_held[problem.unit_nodes])}
+    overruled |= {("bus", bus) for bus in network.buses[is_held[network.bus_nodes]].tolist()}
     violations = [
-        each
-        for each in violated(net, problem.units, powers, flow_limit)
-        if not (each.unit == "pu" and each[:2] in overruled)
+        reading
+        for reading in violated(net, problem.units, powers, problem.flow_limit)
+        if not (reading.unit == "pu" and (reading.table, reading.element) in overruled)
     ]
     if problem.extension.constraints:
         imbalance_mw = (p_mw - state.p_mw)[problem.intact.slack_shares() > 0].sum()
@@ -198,4 +178,4 @@ def _read(
     is_plain = is_plain and not (
         used["calculate_voltage_angles"] and used["init_va_degree"] == "flat"
     )
-    return Verified(state, setpoints, tables, violations, bool(is_plain))
+    return Verified(state, setpoints, tables, violations, used, bool(is_plain))

@@ -90,11 +90,11 @@ class Controls:
                 q.append(_scaled(p[-1], unit.q_per_p, offset))
             elif unit.vm_pu is None:
                 q.append(self._free_within("q", unit.q_range_mvar, base_mva))
-            elif at in sources or at >= count:
+            elif at in sources or at >= count or problem.unit_nodes[at] in problem.intact.saturable:
                 q.append((-1, 0.0, 0.0))
             else:
-                ends = UNLIMITED if is_elastic else unit.q_range_mvar
-                q.append(self._free_within("share", ends, base_mva))
+                ends, weight = problem.source_q_limits(at)
+                q.append(self._free_within("share", UNLIMITED if weight else ends, base_mva))
         return p, q
 
     def _voltages(self) -> tuple[dict[int, Link], dict[int, Link]]:
@@ -143,6 +143,8 @@ class Controls:
             variables += [nodes[list(sources)], circuit.node_count + nodes[list(slacks)]]
             links += [magnitudes[intact_nodes[unit]] for unit in sources.values()]
             links += [angles[intact_nodes[unit]] for unit in slacks.values()]
+        variables.append(circuit.saturable.setpoints)
+        links += [magnitudes[intact_nodes[unit]] for unit in circuit.saturable.units]
         is_known = np.ones(circuit.size, bool)
         is_known[circuit.unknowns] = False
         targets = np.concatenate(variables)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import functools
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.grid import limits
+from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.reduced.quantities import Quantities
@@ -19,7 +22,7 @@ def add_limits(rows: RowList, problem: Problem, circuit: Circuit, quantities: Qu
         free, band = np.flatnonzero(case.has_free_voltage), case.voltage_limits
         _add_ranges(
             rows,
-            circuit.nodes[at][free],
+            _voltages(case, circuit.nodes[at], quantities)[free],
             (band.min_pu[free], band.max_pu[free]),
             limits.VOLTAGE_TOLERANCE_PU,
             free,
@@ -38,8 +41,23 @@ def add_limits(rows: RowList, problem: Problem, circuit: Circuit, quantities: Qu
             subject=entries,
             elastic_weight=case.elastic_weight,
         )
-        _add_source_limits(rows, problem, circuit, quantities, at)
+    _add_source_limits(rows, problem, circuit, quantities)
     _add_capability_curves(rows, problem, circuit, quantities)
+
+
+def _voltages(case: Case, nodes: Ints, quantities: Quantities) -> Ints:
+    """A fixed source's setpoint counts as within the band, for as long as it is held."""
+    band, voltages = case.voltage_limits, nodes.copy()
+    for node in case.saturable:
+        fixed_pu, ends = band.fixed_pu[node], (band.min_pu[node], band.max_pu[node])
+        if fixed_pu < ends[0] or fixed_pu > ends[1]:
+            counted = functools.partial(_unless_held, fixed_pu, np.clip(fixed_pu, *ends))
+            voltages[node] = quantities.add(counted, nodes[node])
+    return voltages
+
+
+def _unless_held(setpoint_pu: float, instead_pu: float, vm_pu: Floats) -> Floats:
+    return np.where(abs(vm_pu - setpoint_pu) < limits.HELD_PU, instead_pu, vm_pu)
 
 
 def _add_ranges(
@@ -54,33 +72,27 @@ def _add_ranges(
 
 
 def _add_source_limits(
-    rows: RowList, problem: Problem, circuit: Circuit, quantities: Quantities, at: int
+    rows: RowList, problem: Problem, circuit: Circuit, quantities: Quantities
 ) -> None:
-    case, units, base_mva = problem.cases[at], problem.units, circuit.base_mva
-    own = np.flatnonzero(case.unit_nodes >= 0).tolist()
-    p_ranges: dict[int, Any] = {}
-    q_ranges: dict[int, Any] = {}
-    if at == 0:
-        p_ranges = {
-            unit: units[unit].p_limits_mw
-            for unit in own
-            if units[unit].is_slack or circuit.slack_shares[0, unit]
-        }
-        q_ranges = {unit: units[unit].q_range_mvar for unit in own if units[unit].vm_pu}
-    elif case.holds_q_limits:
-        q_ranges = case.q_ranges_mvar(units)
-    p = np.array([quantities.delivered_p(unit) for unit in p_ranges], int)
-    q = circuit.q[at, list(q_ranges)]
-    for kind, variables, ranges in ((Kind.P, p, p_ranges), (Kind.Q, q, q_ranges)):
+    """They hold in the intact grid alone."""
+    units, base_mva = problem.units, circuit.base_mva
+    ranges = defaultdict(list)  # by kind and elastic weight: unit, quantity, lowest, highest
+    for at in problem.sources:
+        if units[at].is_slack or circuit.slack_shares[0, at]:
+            limit = (at, quantities.delivered_p(at), *units[at].p_limits_mw)
+            ranges[Kind.P, problem.intact.elastic_weight].append(limit)
+        q_range_mvar, weight = problem.source_q_limits(at)
+        ranges[Kind.Q, weight].append((at, circuit.q[0, at], *q_range_mvar))
+    for (kind, weight), entries in sorted(ranges.items()):
+        sources, variables, *ends = np.array(entries).T
         _add_ranges(
             rows,
-            variables,
-            np.array(list(ranges.values())).reshape(-1, 2).T / base_mva,
+            variables.astype(int),
+            np.divide(ends, base_mva),
             limits.POWER_TOLERANCE_MVA / base_mva,
-            list(ranges),
+            sources,
             kind=kind,
-            case=at,
-            elastic_weight=case.elastic_weight,
+            elastic_weight=weight,
         )
 
 
@@ -88,20 +100,15 @@ def _add_capability_curves(
     rows: RowList, problem: Problem, circuit: Circuit, quantities: Quantities
 ) -> None:
     """±(Q - curve(P)) <= 0, in the first case in which each setpoint holds."""
-    base_mva = circuit.base_mva
-    for at, unit in enumerate(problem.units):
-        if unit.curve is None or unit.has_q_at_levels:
-            continue
-        place = problem.first_use(at)
-        if place[0] and unit.vm_pu is not None:
-            continue
-        p_pu = np.divide(unit.curve.p_mw, base_mva)
-        for sign, q_mvar in ((1.0, unit.curve.max_q_mvar), (-1.0, unit.curve.min_q_mvar)):
-            curve = functools.partial(np.interp, xp=p_pu, fp=np.divide(q_mvar, base_mva))
+    base_mva, p, q = circuit.base_mva, circuit.p[problem.first_uses], circuit.q[problem.first_uses]
+    for at, curve, weight in problem.curve_limits():
+        p_pu = np.divide(curve.p_mw, base_mva)
+        for sign, q_mvar in ((1.0, curve.max_q_mvar), (-1.0, curve.min_q_mvar)):
+            limit = functools.partial(np.interp, xp=p_pu, fp=np.divide(q_mvar, base_mva))
             rows.add(
-                [[circuit.q[place], quantities.add(curve, circuit.p[place])]],
+                [[q[at], quantities.add(limit, p[at])]],
                 [sign, -sign],
                 0.0,
                 limits.POWER_TOLERANCE_MVA / base_mva,
-                elastic_weight=problem.intact.elastic_weight,
+                elastic_weight=weight,
             )

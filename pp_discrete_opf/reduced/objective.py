@@ -47,6 +47,10 @@ def add_objective(
 ) -> Quadratic:
     """Add the rows of the piecewise terms, and return the rest."""
     base_mva, scale, weight = circuit.base_mva, problem.objective_scale, problem.objective_weight
+    powers, positions = (
+        circuit.p[problem.first_uses],
+        circuit.positions[problem.first_regulator_uses],
+    )
     terms: list[tuple[float, ...]] = []  # quantity, constant, linear, quadratic, weight
 
     def add_highest(quantity: int, lines: Floats, price: float, merit: float) -> None:
@@ -55,7 +59,7 @@ def add_objective(
         rows.add(own, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
 
     for term in problem.objective.deviations:
-        unit, p = problem.units[term.unit], circuit.p[problem.first_use(term.unit)]
+        unit, p = problem.units[term.unit], powers[term.unit]
         if unit.only_down:
             terms.append((p, term.down * unit.p_mw, -term.down * base_mva, 0.0, term.weight))
         else:
@@ -75,9 +79,9 @@ def add_objective(
     for at, regulator in enumerate(problem.regulators):
         for row, present in regulator.priced_moves:
             lines = np.outer([1.0, -1.0], [1.0, -present])
-            position = circuit.positions[problem.first_use(at, of_regulator=True)]
+
             merit = weight * row.cost_per_step * problem.objective.prices_steps + TIE_BREAK_PER_STEP
-            add_highest(position, lines, row.cost_per_step, merit)
+            add_highest(positions[at], lines, row.cost_per_step, merit)
     for node, target_pu in problem.voltage_targets():
         terms.append((circuit.nodes[0][node], target_pu**2, -2 * target_pu, 1.0, 1.0))
     if problem.extension.cost is not None:
@@ -91,15 +95,18 @@ def add_objective(
 def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:
     """The largest share 1 - P/present P as an epigraph variable, and the goals reached so far."""
     objective, base_mva = problem.objective, circuit.base_mva
-    present_mw = np.array([unit.p_mw for unit in problem.units])
+    present_mw, powers = (
+        np.array([unit.p_mw for unit in problem.units]),
+        circuit.p[problem.first_uses],
+    )
     if objective.sharers:
         own, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
         factors = -base_mva / present_mw[own, None]
-        rows.add(circuit.p[0, own, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
+        rows.add(powers[own, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
     for cap in objective.caps:
         own, factors = [at for at, _ in cap.factors], np.array([each for _, each in cap.factors])
         constant = -(cap.most_mw + factors @ present_mw[own]) / base_mva
-        rows.add(circuit.p[0, own][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
+        rows.add(powers[own][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
 
 
 def _result_power(cost: Cost, problem: Problem, circuit: Circuit, quantities: Quantities) -> int:

@@ -104,14 +104,21 @@ class ControlSpace:
         z[circuit.node_count + nodes] += np.angle(turn)
         return self.point(circuit.balanced(z[:, None], self.demand_pu)[:, 0])
 
+    def powers_mw(self, z: Floats) -> Floats:
+        """Per unit, the curative copies too."""
+        return z[self.circuit.p[self.problem.first_uses]] * self.circuit.base_mva
+
     def state(self, z: Floats, case: int = 0) -> State:
         circuit = self.circuit
-        nodes = circuit.nodes[case]
+        nodes, saturable = circuit.nodes[case], circuit.saturable
+        setpoints_pu = z[: circuit.node_count].copy()
+        setpoints_pu[saturable.vm] = z[saturable.setpoints]
         return State(
             z[nodes] * np.exp(1j * z[circuit.node_count + nodes]),
             z[circuit.p[case]] * circuit.base_mva,
             z[circuit.q[case]] * circuit.base_mva,
             z[circuit.positions[case]],
+            setpoints_pu[circuit.unit_nodes[case]],
             tuple(z[circuit.variables].tolist()),
         )
 
@@ -149,7 +156,7 @@ class Point:
 
     @cached_property
     def jacobian(self) -> newton.Jacobian:
-        return newton.Jacobian(self.space.circuit, self.z, self.space.demand_pu)
+        return newton.Jacobian(self.space.circuit.variant_at(self.z), self.z, self.space.demand_pu)
 
     @property
     def has_sensitivities(self) -> bool:

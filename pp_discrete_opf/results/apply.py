@@ -8,13 +8,12 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError, suggestion
 from pp_discrete_opf.grid.checks import require_net
-from pp_discrete_opf.grid.columns import Cells, write_numbers
-from pp_discrete_opf.grid.outages import Outage, outage_of
+from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.q_control import release_unsupplied_sgens, update_controllers
-from pp_discrete_opf.grid.setpoints import Setpoint, write_cells
-from pp_discrete_opf.grid.switches import with_cells
-from pp_discrete_opf.results.switching import is_switch_state
+from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.results.tables import ACTION_TABLE, OUTAGE_TABLE, SETPOINT_TABLE, identity
+from pp_discrete_opf.scenario.scenario import Scenario, as_values, take_out, write_values
+from pp_discrete_opf.security.outages import Outage, outage_of
 from pp_discrete_opf.tables.cells import read_label
 from pp_discrete_opf.tables.names import as_list
 
@@ -35,8 +34,9 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
     Args:
         net: A net after `runopp_discrete`, changed in place.
         outage: One of `result.outages`, such as "line 3" or `("line", 3)`. Its elements are then
-            set out of service and its curative action is written too, so use a copy of the net.
-            Sgens that it cuts off leave their `DERController`.
+            set out of service, or lose one of their parallel circuits, and its curative action is
+            written too, so use a copy of the net. Sgens that it cuts off leave their
+            `DERController`, and buses behind a failed busbar's transformer go out of service.
 
     Raises:
         InputError: There is no result, or the elements have changed since. Nothing is written.
@@ -77,37 +77,49 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
                 "value has changed since the optimisation. Run ppd.runopp_discrete(net) again."
             )
         setpoints.append(Setpoint(*key, row.column, now, row.value))
-    write_cells(net, [cell for cell in setpoints if cell.value != cell.before])
+    write_values(net, Scenario.at(setpoints).values)
     if failed is not None:
         taken = [action for action in actions if action.outage == failed.label]
-        write_cells(net, [Setpoint(a.table, a.element, a.column, a.before, a.value) for a in taken])
-        for table, element in failed.members:
-            write_numbers(net, table, "in_service", [element], [False])
+        cells = [Setpoint(a.table, a.element, a.column, a.before, a.value) for a in taken]
+        write_values(net, as_values(cells))
+        take_out(net, failed.members)
+        setpoints += cells
         release_unsupplied_sgens(net)
     update_controllers(net, {cell[:2] for cell in setpoints})
 
 
 def as_switched(net: pandapowerNet) -> pandapowerNet:
-    """The net in the topology of its results, which after an optimisation its tables lack."""
-    switches = switched_rows(net)
+    """The net with the switches and running gens of its results, which its tables may lack."""
     now = Cells(net)
     cells = [
         Setpoint(
             row.table, row.element, row.column, now(row.table, row.element, row.column), row.value
         )
-        for row in switches.itertuples()
+        for row in _changed_states(net).itertuples()
     ]
-    return with_cells(net, cells) if cells else net
+    return Scenario.at(cells).net(net)
 
 
 def switched_rows(net: pandapowerNet) -> pd.DataFrame:
     """The rows of `res_setpoint` that operate a switch; none after a later `runpp`."""
-    if SETPOINT_TABLE not in net or "lam_p" not in net.res_bus:
+    rows = _changed_states(net)
+    return rows[rows.table != "gen"]
+
+
+def has_our_results(net: pandapowerNet) -> bool:
+    """`runpp` drops the prices, and `runopp` notes that it ran last."""
+    is_runopps = net.get("_options", {}).get("mode") == "opf"
+    return SETPOINT_TABLE in net and "lam_p" in net.res_bus and not is_runopps
+
+
+def _changed_states(net: pandapowerNet) -> pd.DataFrame:
+    if not has_our_results(net):
         return pd.DataFrame(columns=["table", "element", "value"])
     rows = net[SETPOINT_TABLE]
-    rows = rows[is_switch_state(rows) & (rows.value != rows.before)]
-    exists = [at in net[table].index for table, at in zip(rows.table, rows.element, strict=True)]
-    return rows.loc[exists]
+    rows = rows[rows.column.isin(("closed", "in_service")) & (rows.value != rows.before)]
+    return rows.loc[
+        [at in net[table].index for table, at in zip(rows.table, rows.element, strict=True)]
+    ]
 
 
 def _outage(net: pandapowerNet, outage: object) -> Outage:

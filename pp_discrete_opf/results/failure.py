@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InfeasibleError, NumericalError, TimeLimitError
 from pp_discrete_opf.methods.strategy import Obstacle as Obstacle
 from pp_discrete_opf.options import Options
@@ -66,12 +67,16 @@ def no_power_flow(violations: pd.DataFrame) -> InfeasibleError:
     )
 
 
-def out_of_time(options: Options, stage: str) -> TimeLimitError:
+def out_of_time(options: Options, clock: Clock, violations: pd.DataFrame) -> TimeLimitError:
     quicker = options.method == "branch_and_bound" or not options.refine
-    hint = "; method='milp' is the quickest search" * (quicker and stage != "relaxation")
+    hint = "; method='milp' is the quickest search" * (quicker and clock.stage != "relaxation")
+    lines = "".join(f"\n  {line}" for line in violation_lines(violations))
     return TimeLimitError(
         f"time_limit={options.time_limit:g} s ran out before any solution was found, in the "
-        f"stage {stage!r}. Allow more time{hint}."
+        f"stage {clock.stage!r}. Allow more time{hint}."
+        + f" The latest setpoints still violated:{lines}"
+        * bool(lines),
+        violations,
     )
 
 

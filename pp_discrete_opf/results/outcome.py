@@ -3,18 +3,21 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.verification import Verified
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import Prices, prices_at
-from pp_discrete_opf.results.security import Assessment
 from pp_discrete_opf.results.switching import Switching
+from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.lost_supply import LostSupply
 
 Status = Literal["solved", "time_limit", "best_effort"]
 
@@ -22,15 +25,15 @@ Status = Literal["solved", "time_limit", "best_effort"]
 @dataclass(frozen=True)
 class Security:
     after: Assessment
+    lost_supply: LostSupply
     intact_objective: float  # the optimum without regard to outages
-    before: Assessment | None
 
 
 @dataclass(frozen=True)
 class Outcome:
     status: Status
     problem: Problem
-    before: Verified | None  # None if the present setpoints have no power flow
+
     after: Verified
     objective: float
     search: Search | None = None  # None if nothing had to be done
@@ -39,6 +42,21 @@ class Outcome:
     security: Security | None = None
     least_curtailment_mw: float = math.nan  # without the operator's rules, if there are any
     switching: Switching | None = None  # None without rows in discrete_switch
+
+    def reached_by(self, cells: Sequence[Setpoint]) -> Outcome:
+        """With the cells that lead from the user's net to the scenario that was solved."""
+        setpoints = {cell[:3]: cell for cell in (*self.after.setpoints, *cells)}
+        return replace(self, after=replace(self.after, setpoints=list(setpoints.values())))
+
+    def cut_short(self) -> Outcome:
+        """As the best so far of a search that ran out of time."""
+        if self.status == "best_effort":
+            return replace(self, message=f"The time limit ended the search. {self.message}")
+        return replace(self, status="time_limit")
+
+    @property
+    def severity(self) -> float:
+        return sum(reading.severity for reading in self.violations)
 
     @cached_property
     def rank(self) -> tuple[float, ...]:
@@ -62,13 +80,6 @@ class Outcome:
     def violations(self) -> list[Reading]:
         of_outages = [] if self.security is None else self.security.after.violations()
         return [*self.after.violations, *of_outages]
-
-    @cached_property
-    def violations_before(self) -> list[Reading] | None:
-        if self.before is None:
-            return None
-        outages = self.security and self.security.before
-        return [*self.before.violations, *(outages.violations() if outages else ())]
 
     @cached_property
     def prices(self) -> Prices | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -11,13 +12,15 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid import extension
 from pp_discrete_opf.grid.columns import element_name
-from pp_discrete_opf.grid.outage_limits import limit_columns
 from pp_discrete_opf.options import Method, ObjectiveName, Options
+from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.results.outcome import Outcome, Status
 from pp_discrete_opf.results.report import Report, Section
 from pp_discrete_opf.results.switching import is_switch_state, switching_table
 from pp_discrete_opf.results.tables import ACTION_TABLE, OUTAGE_TABLE, SETPOINT_TABLE
 from pp_discrete_opf.results.violations import violation_table
+from pp_discrete_opf.security.limits import limit_columns
+from pp_discrete_opf.security.lost_supply import lost_supply_text
 
 # Smaller changes of a setpoint are the solver's noise.
 _NOTABLE_CHANGE = 1e-6
@@ -124,16 +127,17 @@ class DiscreteOPFResult:
             counts = ", ".join(
                 f"{n} {name}" for name, n in self.outages.status.value_counts().items()
             )
-            if self.outages.lost_load_mw.max() > 0:
-                lost_mw = self.outages.lost_load_mw
-                counts += f"; {lost_mw.idxmax()} cuts off the most load, {lost_mw.max():.4g} MW"
+            lost = lost_supply_text(
+                self.outages.index, self.outages.lost_load_mw, self.outages.lost_generation_mw
+            )
             extra = amount(self.objective - self.intact_objective, "unknown")
             figures += [
                 (
                     "Intact grid",
-                    f"{amount(self.intact_objective, 'infeasible')}; security adds {extra}",
+                    f"{amount(self.intact_objective, 'not found')}; security adds {extra}",
                 ),
                 ("Outages", counts or "none"),
+                *[("Lost supply", lost)] * bool(lost),
             ]
             if not self.curative_actions.empty:
                 sections.insert(2, Section("Curative actions", self.curative_actions))
@@ -150,9 +154,14 @@ class DiscreteOPFResult:
 
 
 def make_result(
-    net: pandapowerNet, options: Options, outcome: Outcome, n_power_flows: int, clock: Clock
+    net: pandapowerNet,
+    options: Options,
+    outcome: Outcome,
+    before: Sequence[Reading] | None,
+    n_power_flows: int,
+    clock: Clock,
 ) -> DiscreteOPFResult:
-    search, before, security = outcome.search, outcome.violations_before, outcome.security
+    search, security = outcome.search, outcome.security
     binding, switching = _binding_limits(net, outcome), outcome.switching
     stages = pd.DataFrame(
         [

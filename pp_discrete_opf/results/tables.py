@@ -15,7 +15,8 @@ from pp_discrete_opf.grid.columns import Cells, element_name
 from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.results.outcome import Outcome
-from pp_discrete_opf.results.security import Assessment, contingency_columns, outage_table
+from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.tables import contingency_columns, outage_table
 from pp_discrete_opf.tables.files import RowLabel
 from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import GEN, SCHEMAS, SWITCH, Schema
@@ -42,7 +43,7 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
         net.pop(name, None)
     if outcome.security is not None:
         assessment = outcome.security.after
-        net[OUTAGE_TABLE] = _storable(outage_table(net, outcome.after.tables, assessment))
+        net[OUTAGE_TABLE] = _storable(outage_table(net, assessment, outcome.security.lost_supply))
         net[ACTION_TABLE] = action_table(net, assessment)
     for schema in SCHEMAS:
         net.pop(schema.result_table, None)
@@ -50,6 +51,8 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
             net[schema.result_table] = discrete_results(net, schema, rows, outcome)
     net[SETPOINT_TABLE] = setpoint_table(net, outcome.after.setpoints)
     net["res_cost"] = outcome.objective
+    # pandapower keeps the options that its results were found with, and these are now ours.
+    net["_options"] = outcome.after.options
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
 

@@ -6,33 +6,37 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import InputError, UnknownOptionError, listing, suggestion, warn
+from pp_discrete_opf.errors import InputError, UnknownOptionError, suggestion, warn
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.costs import objective_name
-from pp_discrete_opf.grid.q_control import der_controllers
 from pp_discrete_opf.grid.units import UNIT_TABLES, read_units
 from pp_discrete_opf.options import (
     FLOW_LIMITS,
     PHYSICS_OPTIONS,
+    ConfirmOutages,
     FlowLimit,
-    ObjectiveName,
     Options,
     check_choice,
 )
+from pp_discrete_opf.plausibility.controllers import warn_of_controllers_after_outages
 from pp_discrete_opf.powerflow.readings import unit_powers, violated
-from pp_discrete_opf.powerflow.runpp import private_copy
-from pp_discrete_opf.results.apply import apply_setpoints, as_switched
-from pp_discrete_opf.results.tables import SETPOINT_TABLE
+from pp_discrete_opf.results.apply import as_switched
+from pp_discrete_opf.results.solved_state import as_solved, options_of_results
 from pp_discrete_opf.results.violations import violation_table
-from pp_discrete_opf.studies.outage_check import OutageCheck
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.security.confirmation import OutageConfirmation, Scope
+from pp_discrete_opf.security.lost_supply import LostSupply, lost_supply_text
+from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.snapshot import Study
 from pp_discrete_opf.tables.rows import read_rows
 
 _POWER_FLOW_OPTIONS = (*PHYSICS_OPTIONS, "run_control", "tolerance_mva", "max_iteration")
+# Above what runopp's tolerances leave, and below any other state of the grid.
+_SAME_VM_PU, _SAME_VA_DEGREE = 1e-4, 1e-2
 
 
 def check_limits(
@@ -40,6 +44,7 @@ def check_limits(
     flow_limit: FlowLimit = Options.flow_limit,
     *,
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = None,
+    confirm_outages: ConfirmOutages = Options.confirm_outages,
     **power_flow_options: Any,
 ) -> pd.DataFrame:
     """List the limits that a solved net violates, the worst first.
@@ -48,18 +53,20 @@ def check_limits(
     and controllable units. An excess up to 1e-5 pu, 1e-3 % or 1e-4 MW counts as none.
 
     Args:
-        net: A net after `runpp` or `runopp_discrete`.
+        net: A net after `runpp`, `runopp` or `runopp_discrete`.
         flow_limit: "current" checks `loading_percent`; "apparent_power" checks the MVA flow
             against the rating at nominal voltage.
         nminus1_cases: Also check these outages against their N-1 limits, as `runopp_discrete`
             does, but without curative actions. The net then needs no results.
+        confirm_outages: Which of them `runpp` confirms: those near a limit and a sample, or "all".
         **power_flow_options: With `nminus1_cases`, `run_control` and those of `runpp` that
             `runopp_discrete` takes. Pass the same as there.
 
     Returns:
         A row per violation with `table`, `element`, `name`, `limit` (the column that sets it),
         `value`, `bound`, `excess` and `unit`, and with `nminus1_cases` the `outage`.
-        It is empty if all limits are kept.
+        It is empty if all limits are kept. What outages cut off is no violation: a warning tells
+        of it, and `attrs["lost_supply"]` has `lost_load_mw` and `lost_generation_mw` by outage.
 
     Raises:
         InputError: The net has no results that fit its elements.
@@ -70,11 +77,18 @@ def check_limits(
             raise UnknownOptionError(
                 f"Unknown option {name!r}.{suggestion(name, _POWER_FLOW_OPTIONS)}"
             )
-        if nminus1_cases is None:
-            raise InputError(f"{name} needs nminus1_cases, or no power flow is run. Leave it out.")
     if nminus1_cases is not None:
-        options = Options(flow_limit=flow_limit, nminus1_cases=nminus1_cases, **power_flow_options)
-        return _check_outages(net, options)
+        require_net(net)
+        arguments = {
+            "flow_limit": flow_limit,
+            "nminus1_cases": nminus1_cases,
+            "confirm_outages": confirm_outages,
+        }
+        return _check_outages(
+            net, Options.from_arguments(options_of_results(net) | power_flow_options | arguments)
+        )
+    for name in (*power_flow_options, *["confirm_outages"] * (confirm_outages != "critical")):
+        raise InputError(f"{name} needs nminus1_cases, or no power flow is run. Leave it out.")
     require_results(net)
     net = as_switched(net)
     supplied = set(net.bus.index[net.res_bus.vm_pu.notna().to_numpy()])
@@ -89,49 +103,68 @@ def check_limits(
 
 
 def _check_outages(net: pandapowerNet, options: Options) -> pd.DataFrame:
-    require_net(net)
     # The objective only decides what a unit's limits are; costs are not read.
-    objective: ObjectiveName = "losses" if objective_name(net, None) == "cost" else "curtailment"
-    options = replace(options, objective=objective)
-    optimised = _as_in_its_results(net)
-    snapshot = Snapshot(optimised, options)
-    problem, present = snapshot.read()
-    if present is None:
+    options = replace(
+        options, objective="losses" if objective_name(net, None) == "cost" else "curtailment"
+    )
+    # Taps and switches stay where they stand, and no device acts.
+    rows = [
+        replace(row, curative=False) for row in read_rows(net) if row.element_table in UNIT_TABLES
+    ]
+    solved = as_solved(net)
+    solved.update(
+        {
+            table: solved[table].drop(columns="curative", errors="ignore")
+            for table in (*UNIT_TABLES, "dcline")
+        }
+    )
+    snapshot = Study(solved, options, rows=rows).read()
+    intact, found, check = snapshot.before, snapshot.present_outages, snapshot.outage_check
+    if intact is None or found is None:
         raise InputError(
             "runpp does not converge on the intact net, so no outage can be checked. "
             "pandapower's diagnostic helps to find the cause."
         )
-    if optimised is not net and _differs(present.tables["res_bus"], net.res_bus):
+    _warn_if_other_state(net, intact.tables["res_bus"])
+    warn_of_controllers_after_outages(net, options.run_control)
+    scope: Scope = "all" if options.confirm_outages == "all" else "near"
+    found = OutageConfirmation(snapshot.runpp, snapshot.problem, check, intact).confirm(
+        found, scope
+    )
+    warn_of_outages(snapshot, found)
+    table = violation_table(net, [*intact.violations, *found.violations()], has_outages=True)
+    table.attrs["lost_supply"] = _told(check.cut_off.lost_supply(intact.tables))
+    return table
+
+
+def _warn_if_other_state(net: pandapowerNet, checked: pd.DataFrame) -> None:
+    gaps = (checked - net.res_bus).reindex(columns=["vm_pu", "va_degree"]).abs().max()
+    if gaps.vm_pu > _SAME_VM_PU or gaps.va_degree > _SAME_VA_DEGREE:
         warn(
-            "The power flow of this check differs from the optimised result. Pass the power flow "
-            "options of that run here too, such as distributed_slack=True."
+            "The power flow of this check differs from the net's results. If the net was changed "
+            "since, it is checked as it is now. Else pass the power flow options of that run "
+            "here too, such as distributed_slack=True."
         )
-    if len(der_controllers(net)) and not options.run_control:
+
+
+def _told(lost: LostSupply) -> dict[str, dict[str, float]]:
+    """By outage. That a failed unit loses its own power goes without saying."""
+    labels = [outage.label for outage in lost.outages]
+    is_told = np.array(
+        [outage.table not in ("gen", "sgen", "load", "storage") for outage in lost.outages], bool
+    )
+    if text := lost_supply_text(labels, is_told * lost.load_mw, is_told * lost.generation_mw):
         warn(
-            f"net.controller, row {listing(der_controllers(net).index)}: its sgens keep their Q "
-            "after an outage. Pass run_control=True to follow the DERController."
+            f"Supply is lost, which violates no limit: {text}. "
+            "attrs['lost_supply'] of the table has all."
         )
-    check = OutageCheck(snapshot.runpp, problem, snapshot.outages or [], options)
-    readings = [*present.violations, *check.assess(problem, present.state).violations()]
-    return violation_table(net, readings, has_outages=True)
-
-
-def _differs(buses: pd.DataFrame, others: pd.DataFrame) -> bool:
-    gaps = (buses - others)[["vm_pu", "va_degree"]].abs().max()
-    return bool(gaps.vm_pu > 1e-4 or gaps.va_degree > 1e-2)
-
-
-def _as_in_its_results(net: pandapowerNet) -> pandapowerNet:
-    """After an optimisation the results hold the setpoints, and the input tables do not yet."""
-    if SETPOINT_TABLE not in net or "lam_p" not in net.res_bus:
-        return net
-    optimised = private_copy(net)
-    optimised[SETPOINT_TABLE] = net[SETPOINT_TABLE]
-    try:
-        apply_setpoints(optimised)
-    except InputError:  # edited since, so the results are no longer this net's
-        return net
-    return optimised
+    return {
+        label: {"lost_load_mw": load_mw, "lost_generation_mw": generation_mw}
+        for label, load_mw, generation_mw in zip(
+            labels, lost.load_mw.tolist(), lost.generation_mw.tolist(), strict=True
+        )
+        if load_mw or generation_mw
+    }
 
 
 def require_results(net: pandapowerNet) -> None:

@@ -4,75 +4,93 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.errors import TimeLimitError
-from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.results.outcome import Outcome
+from pp_discrete_opf.scenario.problems import gens_off
+from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.studies.snapshot import Snapshot
 
-Running = frozenset[int]  # by their numbers in the problem
+Solve = Callable[[Snapshot], Outcome]
+Gens = frozenset[int]
 
-_MOST_GENS_TO_ENUMERATE = 4
+_MOST_GENS_TO_ENUMERATE = 4  # 16 solves, about what a descent takes
 _MOST_SOLVES = 300
-_LEAST_GAIN = 1e-7
+_LEAST_GAIN = 1e-7  # relative; less is the solver's noise
 
 
-def best_commitment(problem: Problem, solve: Callable[[Running], Outcome]) -> Outcome:
+def best_commitment(snapshot: Snapshot, solve: Solve) -> Outcome:
     """All sets of a few gens; of more, a descent by switching one, or swapping two."""
-    gens = [at for at, unit in enumerate(problem.units) if unit.may_stop and unit.held_on is None]
-    held_on = frozenset(at for at, unit in enumerate(problem.units) if unit.held_on)
-    present = frozenset(at for at in gens if not problem.units[at].is_off)
-    tried: dict[Running, Outcome | OPFNotConverged] = {}
-    best: Running | None = None
+    units, off = snapshot.problem.units, gens_off(snapshot.problem)
+    free = [unit.element for unit in units if unit.may_stop and unit.held_on is None]
+    # The gens are named by those that are switched, as in a scenario.
+    forced = frozenset(
+        unit.element for unit in units if unit.may_stop and unit.held_on is unit.is_off
+    )
+    all_on, errors = forced | off.intersection(free), {}
+    if not free:
+        return _solved_with(snapshot, forced, solve)
+    tried: set[Gens] = set()
+    best: tuple[Gens, Outcome] | None = None
 
-    def improves(running: Running) -> bool:
+    def improves(switched: Gens) -> bool:
         nonlocal best
-        if running in tried or len(tried) >= _MOST_SOLVES:
+        if switched in tried or len(tried) >= _MOST_SOLVES:
             return False
+        tried.add(switched)
         try:
-            found = tried[running] = solve(running | held_on)
+            found = _solved_with(snapshot, switched, solve)
         except TimeLimitError:
             raise
         except OPFNotConverged as error:
-            tried[running] = error
+            errors[switched] = error
             return False
-        leader = None if best is None else tried[best]
-        if isinstance(leader, Outcome) and not _is_better(found, leader):
+        if best is not None and not _is_better(found, best[1]):
             return False
-        best = running
+        best = switched, found
         return True
 
     try:
-        for running in (present, frozenset(gens)):
-            improves(running)
-        if len(gens) <= _MOST_GENS_TO_ENUMERATE:
-            for count in range(1, len(gens) + 1):  # the fewest changes first, which win a tie
-                for changed in itertools.combinations(gens, count):
-                    improves(present.symmetric_difference(changed))
+        for switched in (forced, all_on):
+            improves(switched)
+        if len(free) <= _MOST_GENS_TO_ENUMERATE:
+            for count in range(1, len(free) + 1):  # the fewest changes first, which win a tie
+                for changed in itertools.combinations(free, count):
+                    improves(forced.union(changed))
         else:
-            while any(map(improves, _neighbours(frozenset(gens) if best is None else best, gens))):
+            while any(map(improves, _neighbours(all_on if best is None else best[0], off, free))):
                 pass
     except TimeLimitError:
-        leader = None if best is None else tried[best]
-        if not isinstance(leader, Outcome):
+        if best is None:
             raise
-        return leader if leader.violations else replace(leader, status="time_limit")
-    answer = tried[frozenset(gens) if best is None else best]
-    if not isinstance(answer, Outcome):
-        raise answer
-    return answer
+        return best[1].cut_short()
+    if best is None:
+        raise errors[all_on]
+    return best[1]
 
 
-def _neighbours(running: Running, gens: list[int]) -> Iterator[Running]:
-    yield from (running ^ {gen} for gen in gens)
-    yield from (running ^ {on, off} for on in sorted(running) for off in gens if off not in running)
+def _solved_with(snapshot: Snapshot, switched: Gens, solve: Solve) -> Outcome:
+    scenario = Scenario(switched_gens=switched)
+    return solve(snapshot.under(scenario)).reached_by(scenario.gen_setpoints(snapshot.runpp.net))
+
+
+def _neighbours(switched: Gens, off: Gens, free: list[int]) -> Iterator[Gens]:
+    stopped = switched ^ off
+    yield from (switched ^ {gen} for gen in free)
+    yield from (
+        switched ^ {one, other}
+        for one in free
+        if one not in stopped
+        for other in free
+        if other in stopped
+    )
 
 
 def _is_better(one: Outcome, other: Outcome) -> bool:
-    keys = [(sum(r.severity for r in each.violations), *each.rank) for each in (one, other)]
-    for own, others in zip(*keys, strict=True):
-        if abs(own - others) > _LEAST_GAIN * max(1.0, abs(others)):
-            return own < others
+    keys = [(outcome.severity, *outcome.rank) for outcome in (one, other)]
+    for ours, theirs in zip(*keys, strict=True):
+        if abs(ours - theirs) > _LEAST_GAIN * max(1.0, abs(theirs)):
+            return ours < theirs
     return False

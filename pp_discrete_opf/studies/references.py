@@ -1,36 +1,36 @@
-"""What a result is compared with. Each reference may choose its own topology."""
+"""What a result is compared with. Each reference chooses its own topology and running gens."""
 
 from __future__ import annotations
 
-import contextlib
+import math
 from dataclasses import replace
 
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.solve import solve
 
 
-def with_references(
-    snapshot: Snapshot, problem: Problem, outcome: Outcome, clock: Clock
-) -> Outcome:
-    """Add the optima without outages and without the operator's rules. `problem` is as read."""
-    before, security = outcome.before, outcome.security
-    if security is not None and outcome.switching is not None:
-        # The chosen topology's own intact optimum stands if time is up.
-        known = security.intact_objective + outcome.switching.cost
-        with contextlib.suppress(OPFNotConverged):
-            found = snapshot.without_outages().solve(problem, before, clock)
-            if not found.violations and not known < found.objective:
-                known = found.objective
-        outcome = replace(outcome, security=replace(security, intact_objective=known))
+def with_references(snapshot: Snapshot, outcome: Outcome, clock: Clock) -> Outcome:
+    """Add the optima without outages and without the operator's rules."""
+    problem, security = snapshot.problem, outcome.security
+    has_scenarios = snapshot.operations or any(unit.may_stop for unit in problem.units)
+    if security is not None and has_scenarios:
+        intact_objective = _optimum(replace(snapshot, outages=None), clock)
+        outcome = replace(outcome, security=replace(security, intact_objective=intact_objective))
     if problem.objective.has_rules and outcome.status == "solved":
         plain = replace(problem, objective=problem.objective.without_rules())
-        with contextlib.suppress(OPFNotConverged):
-            found = snapshot.solve(plain, before, clock)
-            if found.status == "solved":
-                least_mw = min(found.objective, outcome.objective)
-                outcome = replace(outcome, least_curtailment_mw=least_mw)
+        least_mw = min(_optimum(replace(snapshot, problem=plain), clock), outcome.objective)
+        outcome = replace(outcome, least_curtailment_mw=least_mw)
     return outcome
+
+
+def _optimum(snapshot: Snapshot, clock: Clock) -> float:
+    """NaN if there is none, or if time runs out."""
+    try:
+        found = solve(snapshot, clock)
+    except OPFNotConverged:
+        return math.nan
+    return found.objective if found.status == "solved" else math.nan

@@ -1,314 +1,241 @@
-"""One moment of a net, from its tables to verified setpoints. Every study loops around this."""
+"""A `Study` reads a scenario of its net as a `Snapshot`, which `solve.py` solves."""
 
 from __future__ import annotations
 
-import copy
-import logging
-import math
-from collections.abc import Collection
-from dataclasses import replace
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.cache import Cache
-from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
-from pp_discrete_opf.grid.curative import Curative
-from pp_discrete_opf.grid.gens import committed
-from pp_discrete_opf.grid.outages import named_outages
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
-from pp_discrete_opf.grid.setpoints import cleaned
-from pp_discrete_opf.grid.switches import Operation, Topology, read_operations
-from pp_discrete_opf.grid.units import read_units
-from pp_discrete_opf.methods.ranking import best_within_violations, run_ranked
-from pp_discrete_opf.methods.scoring import Judge
-from pp_discrete_opf.methods.strategy import Answer
-from pp_discrete_opf.model.build import build
-from pp_discrete_opf.model.names import add_names
-from pp_discrete_opf.model.opf_model import OpfModel
-from pp_discrete_opf.model.user_changes import read_extension
+from pp_discrete_opf.grid.switches import Operation, read_operations
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.plausibility.controllers import Cell
-from pp_discrete_opf.plausibility.net import warn_of_doubtful_input
+from pp_discrete_opf.plausibility.net import warn_of_doubtful_grid, warn_of_doubtful_input
 from pp_discrete_opf.powerflow.readings import Reading
-from pp_discrete_opf.powerflow.runpp import Runpp
-from pp_discrete_opf.powerflow.trial import TrialFlow
+from pp_discrete_opf.powerflow.runpp import Runpp, node_voltages
 from pp_discrete_opf.powerflow.verification import Verified, present_flow
-from pp_discrete_opf.results import failure as errors
-from pp_discrete_opf.results.outcome import Outcome, Security
-from pp_discrete_opf.results.security import Assessment
-from pp_discrete_opf.solvers.nlp import interrupts_restored
+from pp_discrete_opf.scenario.problems import on_conversion, start_from, with_switched_gens
+from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.scenario.wiring import Wiring
+from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.check import OutageCheck
+from pp_discrete_opf.security.curative import read_curative
+from pp_discrete_opf.security.outages import Outage, failing_buses, in_service, named_outages
 from pp_discrete_opf.solvers.pyomo_solver import find_solver
-from pp_discrete_opf.studies.commitment import Running, best_commitment
-from pp_discrete_opf.studies.confirmation import Confirmation
-from pp_discrete_opf.studies.outage_check import OutageCheck
-from pp_discrete_opf.studies.security import Secured, SecureSearch
-from pp_discrete_opf.studies.switching.curative import SwitchingOutageCheck, curative_operations
-from pp_discrete_opf.studies.switching.study import SwitchingStudy
-from pp_discrete_opf.studies.switching.wiring import Wiring
-from pp_discrete_opf.tables.rows import read_rows
+from pp_discrete_opf.studies.extension import extended
+from pp_discrete_opf.tables.rows import Row, read_rows
 
-logger = logging.getLogger(__name__)
+AS_IT_IS = Scenario()
 
 
-class Snapshot:
-    """Works on a private copy of a net, and keeps what the next time step can use again."""
+class Study:
+    """A private copy of a net, and what one time step can use again of another.
 
-    def __init__(self, net: pandapowerNet, options: Options) -> None:
+    Attributes:
+        grid: After `keep_grid`, the problem whose network all steps share.
+    """
+
+    def __init__(
+        self,
+        net: pandapowerNet,
+        options: Options,
+        *,
+        rows: Sequence[Row] | None = None,
+        needs_tables: bool = True,
+    ) -> None:
+        """Unless it `needs_tables`, `runpp` may confirm a step without its result tables."""
         checks.require_net(net)
         if options.solver is not None:
             find_solver(options.solver)
         self.options, self.runpp = options, Runpp(net, options)
-        self.check_net()
-        self.rows = read_rows(net)
-        cases = options.nminus1_cases
-        self.outages = None if cases is None else named_outages(net, cases)
-        self.confirmation = Confirmation(self.runpp, options)
-        self._cache = Cache(12)
-        self._outage_checks, self._assessed, self._wirings = Cache(1), Cache(1), Cache(1)
-
-    def check_net(self) -> None:
-        checks.check_net(self.runpp.net)
-        if self.runpp.arguments.get("voltage_depend_loads", True):
-            checks.check_load_shares(self.runpp.net)
-
-    def read(self) -> tuple[Problem, Verified | None]:
-        """The problem that the private net poses now, and its power flow if that converges."""
-        converged = self.runpp.run()
-        problem = self.read_problem(None)
-        if not converged:
-            return problem, None
-        return problem, present_flow(self.runpp, problem, self.options.flow_limit)
-
-    def read_problem(self, same_grid: Problem | None) -> Problem:
-        """From the last conversion. `same_grid` differs from the net in bus powers alone."""
-        problem = read_problem(
-            *(self.runpp.net, self.rows, self.options, self.runpp.arguments),
-            as_units=[member for outage in self.outages or () for member in outage.members],
-            q_controls=self.runpp.q_controls,
-            same_grid=same_grid,
+        self._check(self.runpp.net)
+        self.rows = read_rows(net) if rows is None else rows
+        self.outages = (
+            None if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
         )
-        problem = replace(problem, cache=self._cache)
-        if self.options.extend_model is None:
-            return problem
-        if self.operations() and self.options.max_switchings != 0:
+        self.needs_tables = needs_tables or self.outages is not None
+        self.grid: Problem | None = None
+        self.circuits, self.wirings, self.checks = Cache(12), Cache(1), Cache(2)
+        has_switching = read_operations(self.runpp.net, self.rows) and options.max_switchings != 0
+        if options.extend_model is not None and has_switching:
             raise InputError(
                 "extend_model cannot be kept while net.discrete_switch changes the topology that "
                 "the model stands for. Pass max_switchings=0, or leave extend_model out."
             )
-        running = committed(self.runpp.net, problem, range(len(problem.units)))
-        extension = read_extension(self.options.extend_model, self.named_model(running), running)
-        return replace(problem, extension=extension)
 
-    def named_model(self, problem: Problem) -> OpfModel:
-        """The Pyomo model with pandapower's names, for users."""
-        net, model = self.runpp.net, build(problem)
-        others = {(table, at) for table in ("load", "sgen", "storage") for at in net[table].index}
-        others -= {unit.key for unit in problem.units}
-        units = read_units(
-            net, problem.network.node_of_bus, priced=others, runpp_arguments=self.runpp.arguments
+    def _check(self, net: pandapowerNet) -> None:
+        checks.check_net(net)
+        if self.runpp.arguments.get("voltage_depend_loads", True):
+            checks.check_load_shares(net)
+
+    def keep_grid(self, no_load: Scenario, first_step: Scenario) -> Complexes | None:
+        """For steps that differ in bus powers alone, convert the net once, if `runpp` allows that.
+
+        It gives the voltages at `no_load`, from which no step depends on which others are run.
+        """
+        runpp = self.runpp.on(no_load.net(self.runpp.net))
+        if self.options.extend_model is not None or not runpp.keep_conversion():
+            return None
+        self.runpp = runpp.on(first_step.net(runpp.net), only_powers_differ=True)
+        self.grid = self._problem(self.runpp, None)
+        return node_voltages(runpp.net)
+
+    def read(
+        self, step: Scenario = AS_IT_IS, near_pu: Complexes | None = None, runs_flow: bool = True
+    ) -> Snapshot:
+        """`near_pu` are voltages of the kept grid, which stand in for the power flow if asked."""
+        runpp = self.runpp.on(step.net(self.runpp.net), only_powers_differ=self.grid is not None)
+        if near_pu is not None and not runs_flow:
+            problem = self._problem(runpp, self.grid)
+            start = problem.present_state(None if self.options.init == "flat" else near_pu)
+            return Snapshot(self, runpp, problem, self.outages, before=None, start=start)
+        if near_pu is not None and runpp.run(near_pu):
+            converged, problem = True, self._problem(runpp, self.grid)
+        else:
+            if step is not AS_IT_IS:
+                self._check(runpp.net)
+            converged, problem = runpp.run(), self._problem(runpp, None)
+        return Snapshot(
+            self, runpp, problem, self.outages, present_flow(runpp, problem) if converged else None
         )
-        add_names(model, problem, net, [unit for unit in units if unit.key in others])
-        return model
 
-    def warn_of_doubtful_input(
-        self,
-        net: pandapowerNet,
-        problem: Problem,
-        before: Verified | None,
-        profiled: Collection[Cell] = (),
-    ) -> None:
+    def _problem(self, runpp: Runpp, same_grid: Problem | None) -> Problem:
+        problem = read_problem(
+            runpp.net,
+            self.rows,
+            self.options,
+            runpp.arguments,
+            as_units=[member for outage in self.outages or () for member in outage.members],
+            q_controls=runpp.q_controls,
+            same_grid=same_grid,
+        )
+        warn_of_doubtful_grid(runpp.net, problem)
+        problem, extend_model = replace(problem, cache=self.circuits), self.options.extend_model
+        return problem if extend_model is None else extended(runpp, problem, extend_model)
+
+
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """The net in one scenario: converted by `runpp`, and read as a problem."""
+
+    study: Study
+    runpp: Runpp
+    problem: Problem
+    outages: Sequence[Outage] | None
+    before: Verified | None  # the present setpoints' power flow; None if it diverges or is not run
+    start: State | None = None  # where the search begins, if not at `before`
+
+    @property
+    def options(self) -> Options:
+        return self.study.options
+
+    def under(self, scenario: Scenario) -> Snapshot:
+        """In another topology, or with other gens running. The problem stays as it was posed."""
+        if not (scenario.topology or scenario.switched_gens):
+            return self
+        runpp = self.runpp.on(scenario.net(self.runpp.net, self.operations))
+        converged = runpp.run()
+        problem = with_switched_gens(self.problem, self.runpp.net, scenario.switched_gens)
+        problem = on_conversion(problem, runpp.net, self.study.rows)
+        if not converged:
+            return Snapshot(
+                self.study,
+                runpp,
+                problem,
+                self.outages,
+                None,
+                start_from(problem, self.problem, self.known_state),
+            )
+        start = problem.present_state(
+            None if self.options.init == "flat" else node_voltages(runpp.net)
+        )
+        # A gen that starts or stops does not keep its present power.
+        is_present = self.before is not None and not scenario.switched_gens
+        return Snapshot(
+            self.study,
+            runpp,
+            problem,
+            self.outages,
+            present_flow(runpp, problem) if is_present else None,
+            start,
+        )
+
+    @property
+    def known_state(self) -> State:
+        return (self.before.state if self.before else self.start) or self.problem.present_state(
+            None
+        )
+
+    @cached_property
+    def operations(self) -> tuple[Operation, ...]:
+        """The switches and groups, with the states that they have here."""
+        return read_operations(self.runpp.net, self.study.rows)
+
+    @property
+    def wiring(self) -> Wiring:
+        """With all switches."""
+        net, network, buses = (
+            self.runpp.net,
+            self.problem.network,
+            failing_buses(self.outages or ()),
+        )
+        return self.study.wirings.get(
+            (network, *buses), lambda: Wiring(net, network, self.operations, buses)
+        )
+
+    @property
+    def outage_check(self) -> OutageCheck:
+        return self._check_of(self.problem)
+
+    def _check_of(self, problem: Problem) -> OutageCheck:
+        def make() -> OutageCheck:
+            net, can_switch = self.runpp.net, self.options.max_switchings != 0
+            curative = read_curative(net, problem, self.operations * can_switch)
+            outages = in_service(net, self.outages or (), problem)
+            wiring = (
+                self.wiring
+                if curative.operations
+                else Wiring(net, problem.network, (), failing_buses(outages))
+            )
+            return OutageCheck(wiring, problem, outages, curative)
+
+        return self.study.checks.get(
+            (problem.network, problem.sources, len(problem.regulators)), make
+        )
+
+    @cached_property
+    def present_outages(self) -> Assessment | None:
+        """At the present setpoints, with each tap where it stands."""
+        if self.outages is None or self.before is None:
+            return None
+        standing = self.problem.as_it_stands()
+        return self._check_of(standing).assess(standing, self.before.state)
+
+    @property
+    def violations_before(self) -> list[Reading] | None:
+        if self.before is None:
+            return None
+        outages = self.present_outages
+        return [*self.before.violations, *(outages.violations() if outages else ())]
+
+    def warn_of_doubtful_input(self, net: pandapowerNet, profiled: Collection[Cell] = ()) -> None:
         """Once for each study. `net` has the user's controllers."""
         for name in ("max_switchings", "allow_new_loops", "keep_redundancy"):
-            if getattr(self.options, name) and not self.operations():
+            if getattr(self.options, name) and not self.operations:
                 warn(f"{name} has no effect without switches. Call create_discrete_switches first.")
-        solved = self.runpp.net if before else None
+        if self.options.confirm_outages == "all" and self.outages is None:
+            warn("confirm_outages has no effect without outages. Pass nminus1_cases, too.")
+        solved = self.runpp.net if self.before else None
         warn_of_doubtful_input(
-            net, problem, solved=solved, profiled=profiled, run_control=self.options.run_control
+            net,
+            self.problem,
+            solved=solved,
+            profiled=profiled,
+            run_control=self.options.run_control,
         )
-
-    def outage_check(self, problem: Problem) -> OutageCheck:
-        def make() -> OutageCheck:
-            given, operations = (
-                (self.runpp, problem, self.outages or [], self.options),
-                self.operations(),
-            )
-            is_switched = curative_operations(operations) and self.options.max_switchings != 0
-            check = SwitchingOutageCheck(*given, operations) if is_switched else OutageCheck(*given)
-            check.allow_curative_actions(problem)
-            return check
-
-        return self._outage_checks.get(problem.network, make)
-
-    def violations(self, problem: Problem, before: Verified) -> list[Reading]:
-        """At the present setpoints, in the intact grid and after each outage."""
-        of_outages = (
-            [] if self.outages is None else self._present_outages(problem, before).violations()
-        )
-        return [*before.violations, *of_outages]
-
-    def _present_outages(self, problem: Problem, before: Verified) -> Assessment:
-        return self._assessed.get(
-            problem, lambda: self.outage_check(problem).assess(problem, before.state)
-        )
-
-    def operations(self) -> tuple[Operation, ...]:
-        """The switches and groups, with the states that they have in the private net now."""
-        return read_operations(self.runpp.net, self.rows)
-
-    def wiring(self, problem: Problem) -> Wiring:
-        operations, network = self.operations(), problem.network
-        key = (network, *(each.is_closed for each in operations))
-        return self._wirings.get(key, lambda: Wiring(self.runpp.net, operations, network.base_mva))
-
-    @interrupts_restored()
-    def solve(
-        self,
-        problem: Problem,
-        before: Verified | None,
-        clock: Clock,
-        start: State | None = None,
-        *,
-        topology: Topology | None = None,
-        held: Collection[int] = (),
-    ) -> Outcome:
-        """The best verified setpoints. `start` is where the search begins, if not at `before`.
-
-        `topology` pins the switches: of `operations()`, just these are made. Otherwise all but
-        those in `held` are free. `Outcome.switching` has the choice.
-        """
-        if not (operations := self.operations()):
-            return self._commit(problem, before, clock, start)
-        study = SwitchingStudy(
-            *(self.runpp, self.rows, self.options, operations, problem, before, start),
-            wiring=lambda: self.wiring(problem),
-            solve=lambda runpp, own, flow, first: self._on(runpp)._commit(own, flow, clock, first),
-        )
-        if topology is not None:
-            found = study.pinned(topology)
-        else:
-            curative = Curative() if self.outages is None else self.outage_check(problem).curative
-            found = study.best(held, self.outages or [], curative, clock)
-        if found.security is None:
-            return found
-        present = None if before is None else self._present_outages(problem, before)
-        return replace(found, security=replace(found.security, before=present))
-
-    def without_outages(self) -> Snapshot:
-        other = copy.copy(self)
-        other.outages = None
-        return other
-
-    def _on(self, runpp: Runpp) -> Snapshot:
-        """The same study of the net in another topology."""
-        if runpp is self.runpp:
-            return self
-        other = copy.copy(self)
-        other.runpp, other.confirmation = runpp, Confirmation(runpp, self.options)
-        other._outage_checks, other._assessed = Cache(1), Cache(1)
-        return other
-
-    def _commit(
-        self, problem: Problem, before: Verified | None, clock: Clock, start: State | None
-    ) -> Outcome:
-        """With the best set of running gens."""
-        if not any(unit.may_stop for unit in problem.units):
-            return self._solve(problem, before, clock, start)
-
-        def with_running(running: Running) -> Outcome:
-            own = committed(self.runpp.net, problem, running)
-            if own is problem:
-                return self._solve(problem, before, clock, start)
-            first = start or (before.state if before else None)
-            return replace(self._solve(own, None, clock, first), before=before)
-
-        return best_commitment(problem, with_running)
-
-    def _solve(
-        self, problem: Problem, before: Verified | None, clock: Clock, start: State | None
-    ) -> Outcome:
-        """Search, secure the result against the outages, and verify it by `runpp`."""
-        try:
-            with clock.timed("search"):
-                answer = self._search(problem, before, clock, start)
-                secured = self._secure(problem, before, answer, clock)
-        except OutOfTimeError:
-            raise errors.out_of_time(self.options, clock.stage) from None
-        with clock.timed("confirm"):
-            if secured is None:
-                return self.confirmation.judged(
-                    self._outcome(problem, before, answer), _obstacle(answer)
-                )
-            outcome = self._outcome(problem, before, secured.answer)
-            outcome = replace(outcome, security=self._security(outcome, secured, answer))
-            if secured.ran_out_of_time:
-                return self.confirmation.judged(replace(outcome, status="time_limit"), "time")
-            obstacle = _obstacle(secured.answer, "steps" if secured.only_steps else "limits")
-            return self.confirmation.judged(outcome, obstacle)
-
-    def _search(
-        self, problem: Problem, before: Verified | None, clock: Clock, start: State | None
-    ) -> Answer | None:
-        """For the intact grid; None if the present setpoints are the answer."""
-        is_allowed = problem.present_is_allowed() and not self.runpp.has_conflicting_voltages
-        if (
-            before
-            and not before.violations
-            and problem.objective.prefers_present_state
-            and is_allowed
-            and not problem.extension.needs_a_solve
-        ):
-            logger.info("No limit is violated, so nothing needs to move.")
-            return None
-        if start is None:
-            from_power_flow = before is not None and self.options.init != "flat"
-            start = before.state if before and from_power_flow else problem.present_state(None)
-        given = (self.options, clock, self._judge(problem))
-        answer = run_ranked(problem, start, *given)
-        is_written = answer.failure is not None and self.options.on_infeasible == "best_effort"
-        if is_written and problem.objective.has_rules and self.outages is None:
-            return best_within_violations(answer, problem.objective, *given)
-        return answer
-
-    def _judge(self, problem: Problem) -> Judge | None:
-        """`runpp` for deflation's scores, unless its conversion may have other gens running."""
-        if any(unit.may_stop for unit in problem.units):
-            return None
-        return TrialFlow(self.runpp, problem).voltages
-
-    def _outcome(self, problem: Problem, before: Verified | None, answer: Answer | None) -> Outcome:
-        if answer is not None:
-            return self.confirmation.outcome(problem, before, answer)
-        assert before is not None
-        return Outcome("solved", problem, before, before, 0.0)
-
-    def _secure(
-        self, problem: Problem, before: Verified | None, intact: Answer | None, clock: Clock
-    ) -> Secured | None:
-        """None without outages, or if the intact grid's failure is all there is to report."""
-        has_failed = intact is not None and intact.failure is not None
-        if self.outages is None or (has_failed and self.options.on_infeasible == "raise"):
-            return None
-        judge = self._judge(problem)
-        search = SecureSearch(problem, self.outage_check(problem), self.options, clock, judge)
-        if intact is None:
-            assert before is not None
-            return search.run(None, before.state, self._present_outages(problem, before))
-        point = intact.point
-        if point is None:
-            return None
-        return search.run(intact, cleaned(problem, point.space.state(point.z)), None)
-
-    def _security(self, outcome: Outcome, secured: Secured, intact: Answer | None) -> Security:
-        problem, before, state = outcome.problem, outcome.before, outcome.after.state
-        best = None if intact is None else intact.search.best
-        return Security(
-            self.outage_check(problem).confirm(problem, state, secured.assessment, secured.actions),
-            0.0 if intact is None else math.nan if best is None else best.point.cost,
-            None if before is None else self._present_outages(problem, before),
-        )
-
-
-def _obstacle(answer: Answer | None, otherwise: errors.Obstacle = "limits") -> errors.Obstacle:
-    return answer.failure.obstacle if answer and answer.failure else otherwise

@@ -12,9 +12,8 @@ from pandapower import pandapowerNet
 from pandas.api.types import infer_dtype
 
 from pp_discrete_opf.errors import InputError, listing
+from pp_discrete_opf.options import MOST_VALUES
 from pp_discrete_opf.tables import cells
-
-MOST_VALUES = 100_000
 
 
 def as_list(values: Any, where: str, most: int = MOST_VALUES) -> list[Any]:

@@ -19,11 +19,12 @@ from pp_discrete_opf.grid.columns import (
     element_name,
     flags,
     numbers,
-    write_numbers,
 )
 from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.switches import read_operations
 from pp_discrete_opf.grid.units import UNIT_TABLES, Range, Unit
 from pp_discrete_opf.options import ObjectiveName, Options
+from pp_discrete_opf.scenario.scenario import Scenario, Values
 from pp_discrete_opf.studies.schedule.storages import (
     EFFICIENCY_COLUMNS,
     ENERGY_COLUMNS,
@@ -32,11 +33,10 @@ from pp_discrete_opf.studies.schedule.storages import (
     read_storages,
 )
 from pp_discrete_opf.studies.schedule.wear import SlowDevice, read_devices
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.snapshot import Study
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
-from pp_discrete_opf.studies.timeseries.worker import write_step
+from pp_discrete_opf.studies.timeseries.worker import step_of
 from pp_discrete_opf.tables.cells import cell
-from pp_discrete_opf.tables.schema import SCHEMAS
 
 Key = tuple[str, int]  # table, element
 RAMP_COLUMN = "max_ramp_mw_per_min"
@@ -104,15 +104,16 @@ def read_couplings(
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DiscreteOPFWarning)  # the first step gives them
-        snapshot = Snapshot(net, options)
-        net, operations = snapshot.runpp.net, snapshot.operations()
-        write_step(net, profiles, 0)
+        study = Study(net, options)
         # What takes part in any step is part of the schedule.
-        for (table, column), frame in profiles.items():
-            if column in ("in_service", "controllable", "closed"):
-                write_numbers(net, table, column, frame.columns, frame.max().to_numpy())
-        snapshot.check_net()
-        problem = snapshot.read()[0]
+        taking_part = [
+            Values(table, column, frame.columns, frame.max().to_numpy())
+            for (table, column), frame in profiles.items()
+            if column in ("in_service", "controllable", "closed")
+        ]
+        snapshot = study.read(Scenario(values=[*step_of(profiles, 0).values, *taking_part]))
+    net, problem = snapshot.runpp.net, snapshot.problem
+    operations = read_operations(study.runpp.net, study.rows)
     units = [unit for unit in problem.units if unit.is_dispatched]
     storages = [unit for unit in units if unit.table == "storage"]
     couplings = Couplings(
@@ -123,7 +124,7 @@ def read_couplings(
         tuple(_ramps(net, units, minutes)),
     )
     _check_profiles(profiles, couplings)
-    _warn_of_misplaced_columns(net)
+
     for storage, unit in zip(couplings.storages, storages, strict=True):
         _check_powers(storage, unit, profiles, couplings.hours)
     return couplings, problem
@@ -163,21 +164,6 @@ def _warn_if_stuck(net: pandapowerNet, ramp: Ramp, unit: Unit) -> None:
                 f"the unit's steps are up to {gap_mw:g} MW apart, so it can get stuck on one. "
                 "Raise it, or use 'min_hold_minutes'."
             )
-
-
-def _warn_of_misplaced_columns(net: pandapowerNet) -> None:
-    wear_tables = {
-        column: [schema.table for schema in SCHEMAS if column in schema.dtypes]
-        for column in ("max_operations", "min_hold_minutes")
-    }
-    tables = dict.fromkeys(t for schema in SCHEMAS for t in (schema.table, *schema.element_tables))
-    for column, homes in (wear_tables | {RAMP_COLUMN: ["sgen", "gen", "load", "storage"]}).items():
-        for table in (table for table in tables if table not in homes):
-            if column in net.get(table, ()) and net[table][column].notna().any():
-                warn(
-                    f"net.{table}, column {column!r}: it has no effect there. Move it to one of "
-                    f"{listing(homes, 10)}."
-                )
 
 
 def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid.setpoints import Setpoint
-from pp_discrete_opf.grid.switches import PRESENT, Topology, switch_setpoints, with_cells
+from pp_discrete_opf.grid.switches import PRESENT, Topology, read_operations, switch_setpoints
+from pp_discrete_opf.scenario.scenario import Scenario
 from pp_discrete_opf.studies.schedule.couplings import Couplings
 from pp_discrete_opf.studies.schedule.pins import Pins
 from pp_discrete_opf.studies.schedule.steps import PinnedStepper, ScheduleJob
@@ -43,14 +44,16 @@ class Steppers:
         setup = setup if plain.keeps_grid else Setup(setup.topology)
 
         def make() -> PinnedStepper:
-            cells = switch_setpoints(plain.snapshot.operations(), setup.topology)
+            cells = switch_setpoints(
+                read_operations(self.job.net, plain.study.rows), setup.topology
+            )
             for at, position in setup.taps:
                 device = self.job.couplings.devices[at]
                 cells += [
                     Setpoint(member.table, member.element, member.column, present, position)
                     for member, present in zip(device.members, device.present, strict=True)
                 ]
-            job = replace(self.job, net=with_cells(self.job.net, cells))
+            job = replace(self.job, net=Scenario.at(cells).net(self.job.net))
             return PinnedStepper(job, profiles, setup.topology)
 
         return self._kept.get(setup, make) if any(setup) else plain

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,13 +11,12 @@ from typing import Any
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.case import Case
-from pp_discrete_opf.grid.curative import with_actions
-from pp_discrete_opf.grid.gens import committed
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.grid.units import Range
-from pp_discrete_opf.powerflow.verification import Verified
 from pp_discrete_opf.results.outcome import Outcome
+from pp_discrete_opf.scenario.problems import gens_off, with_switched_gens
+from pp_discrete_opf.security.curative import with_actions
 from pp_discrete_opf.studies.schedule.couplings import Couplings, Key, unmoved_mw
 from pp_discrete_opf.studies.schedule.pins import (
     Pins,
@@ -28,9 +28,11 @@ from pp_discrete_opf.studies.schedule.pins import (
 )
 from pp_discrete_opf.studies.schedule.weights import Weights
 from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.studies.solve import solve
 from pp_discrete_opf.studies.timeseries.profiles import Profiles
 from pp_discrete_opf.studies.timeseries.result import COUNTED_STATUSES, column_name
-from pp_discrete_opf.studies.timeseries.worker import Job, Stepper, write_step
+from pp_discrete_opf.studies.timeseries.worker import Job, Stepper, step_of
+from pp_discrete_opf.tables.rows import read_rows
 
 OutageState = tuple[str, bool]  # its label, and whether it is the state just after the fault
 # What no linear model spans: the topology, and the gens that are off.
@@ -76,35 +78,33 @@ class PinnedStepper(Stepper):
     def __init__(self, job: ScheduleJob, profiles: Profiles, topology: Topology) -> None:
         # Prices change no power flow, so the conversion can be kept all the same.
         powers = {key: frame for key, frame in profiles.items() if key[0] != "poly_cost"}
-        super().__init__(job, powers)
+        # The least-violating setpoints show the search which limits are in its way.
+        lenient = replace(job, options=replace(job.options, on_infeasible="best_effort"))
+        # A schedule prices the moves between steps, and not those from the net's positions.
+        super().__init__(
+            lenient, powers, [replace(row, cost_per_step=0.0) for row in read_rows(job.net)]
+        )
         self._couplings, self._topology = job.couplings, topology
         self._has_prices = len(powers) < len(profiles)
-        self._pins, self._answer = Pins(), Step({})
 
     @property
     def keeps_grid(self) -> bool:
-        return self._grid is not None
-
-    def _snapshot(self, job: Job) -> Snapshot:
-        # The least-violating setpoints show the search which limits are in its way.
-        snapshot = Snapshot(job.net, replace(job.options, on_infeasible="best_effort"))
-        # A schedule prices the moves between steps, and not those from the net's positions.
-        snapshot.rows = [replace(row, cost_per_step=0.0) for row in snapshot.rows]
-        return snapshot
+        return self.study.grid is not None
 
     def solve(self, profiles: Profiles, pins: Sequence[Pins]) -> list[Step]:
         """Each row of the profiles under its own pins."""
-        screened, quiet = self._quiet_rows(profiles)
+        screened, quiet = self.screen(profiles)
         steps = []
         for row, own in enumerate(pins):
-            if row in quiet and screened and self._grid and not self._has_prices:
-                step = self._quiet_step(self._grid, quiet[row], screened.p_mw[:, row].tolist())
+            if row in quiet and screened and self.study.grid and not self._has_prices:
+                step = self._quiet_step(self.study.grid, quiet[row], screened.p_mw[:, row].tolist())
                 if step.keeps(own):
                     steps.append(step)
                     continue
-            self._pins, self._answer = own, Step({})
-            values = self._solve(profiles, row, screened)
-            steps.append(replace(self._answer, row=values))
+            values, outcome = self.solve_step(
+                profiles, row, screened, functools.partial(self._optimise, own)
+            )
+            steps.append(replace(Step({}) if outcome is None else self._step(outcome), row=values))
         return steps
 
     def _quiet_step(self, grid: Problem, row: dict[str, Any], p_mw: list[float]) -> Step:
@@ -124,15 +124,12 @@ class PinnedStepper(Stepper):
     def _switch_positions(self, topology: Topology) -> dict[int, Range]:
         return {at: (float(n in topology),) * 2 for n, at in enumerate(self._couplings.switches)}
 
-    def _optimise(
-        self, problem: Problem, before: Verified | None, clock: Clock, start: State | None = None
-    ) -> Outcome:
-        couplings, pins = self._couplings, self._pins
-        pinned = narrowed(with_free_storage(problem, couplings), pins, couplings)
-        topology = None if pins.topology(couplings) is None else PRESENT
-        outcome = self.snapshot.solve(pinned, before, clock, start, topology=topology)
-        self._answer = self._step(outcome)
-        return outcome
+    def _optimise(self, pins: Pins, snapshot: Snapshot, clock: Clock) -> Outcome:
+        couplings = self._couplings
+        pinned = narrowed(with_free_storage(snapshot.problem, couplings), pins, couplings)
+        return solve(
+            replace(snapshot, problem=pinned), clock, may_switch=pins.topology(couplings) is None
+        )
 
     def _step(self, outcome: Outcome) -> Step:
         problem, state = outcome.problem, outcome.after.state
@@ -168,29 +165,27 @@ class PinnedStepper(Stepper):
         self, profiles: Profiles, off: Collection[Key], critical: Collection[OutageState]
     ) -> tuple[Problem, State] | None:
         """The first row's, without pins, and its present state; None if it cannot be read."""
-        snapshot = self.snapshot
-        write_step(self._net, profiles, 0)
         try:
-            if self._grid is None:
-                own, before = self._read(None)
-                voltage_pu = None if before is None else before.state.voltage_pu
-            else:
-                own = snapshot.read_problem(self._grid)
-                voltage_pu = self._screen(profiles).voltages_pu[0]
+            near_pu = None if self._screen is None else self._screen(profiles).voltages_pu[0]
+            snapshot = self.study.read(step_of(profiles, 0), near_pu, runs_flow=False)
         except InputError:
             return None
-        running = [at for at, unit in enumerate(own.units) if unit.key not in off]
-        own = committed(self._net, with_free_storage(own, self._couplings), running)
-        start = own.present_state(voltage_pu)
+        own = with_free_storage(snapshot.problem, self._couplings)
+        own = with_switched_gens(own, snapshot.runpp.net, gens_off(own) ^ {gen for _, gen in off})
+        start = own.present_state(snapshot.known_state.voltage_pu)
         if not critical:
             return own, start
-        check, plain, acting = snapshot.outage_check(own), list[Case](), list[Case]()
-        for at, case in enumerate(check.cases):
-            if case is not None and (case.label, False) in critical:
-                (acting if check.curative else plain).append(case)
-            if case is not None and (case.label, True) in critical:
-                plain += filter(None, [check.temporary_case(at)])
+        check, plain, acting = (
+            replace(snapshot, problem=own).outage_check,
+            list[Case](),
+            list[Case](),
+        )
+        for at, outage in enumerate(check.outages):
+            if check.cut_off.has_slack[at] and (outage.label, False) in critical:
+                (acting if check.curative else plain).append(check.case(at, "nminus1"))
+            if check.cut_off.has_slack[at] and (outage.label, True) in critical:
+                plain.append(check.case(at, "temporary"))
         # Curative switching is left to the steps' own solves.
-        acting = [] if check.curative.switches else acting
+        acting = [] if check.curative.operations else acting
         own = replace(own, cases=(own.intact, *plain))
         return with_actions(own, check.curative, acting), start

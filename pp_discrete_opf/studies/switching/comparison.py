@@ -35,7 +35,7 @@ def is_better(one: Outcome, other: Outcome) -> bool:
         return not one.after.violations
     if bool(one.violations) != bool(other.violations):
         return not one.violations
-    severities = [sum(reading.severity for reading in each.violations) for each in (one, other)]
+    severities = [one.severity, other.severity]
     gaps = [
         _VIOLATION_GAP * min(severities),
         *(max(1e-6, RELATIVE_GAP * goal) for goal in other.rank[:-1]),

@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.grid.switches import Topology
+from pp_discrete_opf.powerflow.stacks import Flows, solve_flows
 from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import Point
-from pp_discrete_opf.studies.switching.cases import Scenario, TopologyCases, first_points
-from pp_discrete_opf.studies.switching.flows import Flows, solve_flows
+from pp_discrete_opf.scenario.cases import Cases, first_points
+from pp_discrete_opf.security.states import GridState, StagedCases
 from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed
 
 # A limit that does not bind yet has no price. Removing 0.1 pu is taken to need 1 pu of power.
@@ -20,20 +22,21 @@ _POWER_PER_VOLTAGE = 10.0
 
 
 def estimate(
-    cases: TopologyCases, topologies: Sequence[Topology], near: Relaxed
+    cases: StagedCases, topologies: Sequence[Topology], near: Relaxed
 ) -> tuple[Floats, Floats]:
     """Each one's value, and its value if the limits that it newly violates were lifted.
 
     At `near`'s setpoints, the change of the Lagrangian is the first-order change of the optimum.
     """
-    flows, scale, point = {}, cases.problem.objective_scale, near.point
-    for scenario, state in near.states.items():
-        layouts = cases.wiring.layouts(topologies, scenario.outage)
-        flows[scenario] = solve_flows(cases, [scenario] * len(topologies), layouts, state)
-    violation = np.sum([each.violation for each in flows.values()], axis=0)
+    scale, point = cases.problem.objective_scale, near.point
+    staged = [cases.at(grid_state.stage) for grid_state in near.states]
+    flows = [
+        _flows(cases, topologies, grid_state, state) for grid_state, state in near.states.items()
+    ]
+    violation = np.sum(list(map(Flows.violation, flows, staged)), axis=0)
     converged, lifted = np.isfinite(violation), np.zeros(len(topologies))
     if point is not None:
-        space, values = point.space, _quantities(near, point, list(flows.values()))
+        space, values = point.space, _quantities(near, point, flows, staged)
         excess = space.rows.matrix @ values + space.rows.constants[:, None]
         is_power = np.isin(space.rows.kind, (Kind.P, Kind.Q))
         violation += (excess - space.rows.tolerance[:, None])[is_power].clip(0).sum(axis=0)
@@ -42,7 +45,7 @@ def estimate(
         lifted += space.quadratic.value(values, True) - space.quadratic.value(point.values, True)
         lifted += prices @ (excess[rows] - point.excess[rows, None])
     if point is not None and near.is_feasible and len(point.controls):
-        to_move_pu = np.max([_to_move_pu(cases, *own) for own in flows.items()], axis=0)
+        to_move_pu = np.max(list(map(_to_move_pu, flows, staged)), axis=0)
         value = lifted + scale * to_move_pu
     else:
         value = lifted + VIOLATION_PRICE * scale * np.where(violation > 0, 1 + violation, 0.0)
@@ -51,39 +54,52 @@ def estimate(
 
 
 def uncurtailed_violations(
-    cases: TopologyCases, topologies: Sequence[Topology], near: Relaxed
+    cases: StagedCases, topologies: Sequence[Topology], near: Relaxed
 ) -> Floats:
     """With every unit back at its present power."""
     present, total = cases.problem.present_state(None), np.zeros(len(topologies))
-    for scenario, state in near.states.items():
-        own = replace(state, p_mw=present.p_mw, q_mvar=present.q_mvar)
-        layouts = cases.wiring.layouts(topologies, scenario.outage)
-        total += solve_flows(cases, [scenario] * len(topologies), layouts, own).violation
+    for grid_state, state in near.states.items():
+        uncurtailed = replace(state, p_mw=present.p_mw, q_mvar=present.q_mvar)
+        total += _flows(cases, topologies, grid_state, uncurtailed).violation(
+            cases.at(grid_state.stage)
+        )
     return total
 
 
-def _to_move_pu(cases: TopologyCases, scenario: Scenario, flows: Flows) -> Floats:
+def _flows(
+    cases: StagedCases, topologies: Sequence[Topology], grid_state: GridState, state: State
+) -> Flows:
+    scenarios = [grid_state.scenario(topology) for topology in topologies]
+    return solve_flows(cases.at(grid_state.stage), scenarios, cases.problem, state)
+
+
+def _to_move_pu(flows: Flows, cases: Cases) -> Floats:
     """About how much power must move to remove the worst violation."""
-    limit_pu = cases.by_point(scenario).flow_limits.limit_pu
     return np.maximum(
-        (flows.overloads * limit_pu).max(axis=1, initial=0.0),
-        _POWER_PER_VOLTAGE * flows.voltage_excess_pu.max(axis=1),
+        (flows.overloads(cases) * cases.by_point.flow_limits.limit_pu).max(axis=1, initial=0.0),
+        _POWER_PER_VOLTAGE * flows.voltage_excess_pu(cases).max(axis=1),
     )
 
 
-def _quantities(near: Relaxed, point: Point, flows: Sequence[Flows]) -> Floats:
+def _quantities(
+    near: Relaxed, point: Point, flows: Sequence[Flows], staged: Sequence[Cases]
+) -> Floats:
     """The flows as the quantities of `point`, a column each, so that its rows apply to them."""
     circuit, quantities = point.space.circuit, point.space.quantities
     z = np.repeat(point.z[:, None], len(flows[0].converged), axis=1)
-    sources = np.flatnonzero(list(point.space.problem.source_pattern))
-    for at, (own, nodes) in enumerate(zip(flows, near.nodes, strict=True)):
-        vm_pu, places = own.vm_pu[:, first_points(nodes)].T, circuit.nodes[at]
+    sources = list(point.space.problem.sources)
+    for at, (found, nodes) in enumerate(zip(flows, near.nodes, strict=True)):
+        places = circuit.nodes[at]
+        vm_pu = found.vm_pu[:, first_points(nodes, len(places))].T
         z[places] = np.where(np.isnan(vm_pu), z[places], vm_pu)
-        z[circuit.p[at, sources]] = own.p_pu[:, sources].T
-        z[circuit.q[at, sources]] = own.q_pu[:, sources].T
-    z[circuit.imbalances] = np.hstack([own.imbalance_pu for own in flows]).T
+        z[circuit.p[at, sources]] = found.p_pu[:, sources].T
+        z[circuit.q[at, sources]] = found.q_pu[:, sources].T
+    z[circuit.imbalances] = np.hstack([found.imbalance_pu for found in flows]).T
     values = quantities.values(z)
-    loadings = np.hstack([own.loadings for own in flows]).T
+    pairs = zip(flows, staged, strict=True)
+    loadings = np.nan_to_num(
+        np.hstack([found.loadings(cases.by_point.flow_limits) for found, cases in pairs])
+    ).T
     values[quantities.first_loadings[0] : quantities.first_loadings[-1]] = loadings
     values[quantities.losses] = flows[0].losses_pu
     return values

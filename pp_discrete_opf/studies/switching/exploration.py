@@ -10,8 +10,8 @@ from itertools import islice
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.studies.switching.estimates import estimate, uncurtailed_violations
-from pp_discrete_opf.studies.switching.moves import Moves
 from pp_discrete_opf.studies.switching.relaxations import Relaxations, Relaxed
+from pp_discrete_opf.topology.moves import Moves
 
 # So many topologies in a row may be expanded in vain, though they are no better themselves.
 _PATIENCE = 4

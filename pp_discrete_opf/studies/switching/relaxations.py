@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,30 +10,25 @@ from functools import cached_property
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Bools, Floats, Ints
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.grid.curative import Curative, with_actions
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.methods.strategy import run_method
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.powerflow.stacks import solve_flows
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import row_multipliers
-from pp_discrete_opf.studies.switching.cases import (
-    INTACT,
-    Scenario,
-    TopologyCases,
-    at_points,
-    first_points,
-)
-from pp_discrete_opf.studies.switching.flows import solve_flows
+from pp_discrete_opf.scenario.cases import at_points, first_points
+from pp_discrete_opf.security.curative import Curative, with_actions
+from pp_discrete_opf.security.states import INTACT, GridState, StagedCases
 
 # In multiples of the objective's scale, per unit of violation: that outweighs any cost.
 VIOLATION_PRICE = 1e4
 _NEW_PER_ROUND = 3
-_MOST_SCENARIOS = 16
+_MOST_STATES = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +36,9 @@ class Relaxed:
     """A topology with all devices continuous: at its optimum, or else at its least violation."""
 
     value: float  # the merit in the objective's unit, without the cost of switching
-    states: dict[Scenario, State]  # the intact one first, all with their voltages by point
+    states: dict[GridState, State]  # the intact one first, all with their voltages by point
     point: Point | None = None  # None if neither was found
-    nodes: Sequence[Ints] = ()  # per scenario and point
+    nodes: Sequence[Ints] = ()  # per state and point
 
     @property
     def is_feasible(self) -> bool:
@@ -60,8 +56,8 @@ class Relaxations:
 
     def __init__(
         self,
-        cases: TopologyCases,
-        monitored: Sequence[Scenario],
+        cases: StagedCases,
+        monitored: Sequence[GridState],
         curative: Curative,
         options: Options,
         clock: Clock,
@@ -74,19 +70,19 @@ class Relaxations:
 
     def start(self, state: State) -> Relaxed:
         """What stands in for a relaxation at first. `state` is one of the present topology."""
-        return Relaxed(math.inf, {INTACT: self.cases.state_by_point(state)})
+        return Relaxed(math.inf, {INTACT: self.cases.at(None).state_by_point(state)})
 
     def relax(self, topology: Topology, near: Relaxed, cutoff: float = math.inf) -> Relaxed:
         """Outages only add to a value, so those of one above `cutoff` need not all be checked."""
-        scenarios = list(near.states)
+        grid_states = list(near.states)
         while True:
             self._clock.tick("switching")
-            near = self._solve(topology, scenarios, near, cutoff)
-            is_open = near.value < cutoff and len(scenarios) < _MOST_SCENARIOS
+            near = self._solve(topology, grid_states, near, cutoff)
+            is_open = near.value < cutoff and len(grid_states) < _MOST_STATES
             critical = self._critical(topology, near) if is_open else []
             if not critical:
                 return near
-            scenarios += critical
+            grid_states += critical
 
     def in_steps(self, relaxed: Relaxed) -> float:
         """The value with each device on a level, by the quickest method."""
@@ -105,63 +101,78 @@ class Relaxations:
         return point.merit / problem.objective_weight + self.infeasible * problem.is_elastic
 
     def _solve(
-        self, topology: Topology, scenarios: list[Scenario], near: Relaxed, cutoff: float
+        self, topology: Topology, grid_states: list[GridState], near: Relaxed, cutoff: float
     ) -> Relaxed:
         # The states in which curative devices act come last.
-        scenarios = sorted(scenarios, key=lambda each: each.stage == "nminus1")
-        layouts = self._wiring.layouts_after(topology, [each.outage for each in scenarios])
-        if layouts.nodes.max(axis=1).min() < 0:
+        grid_states = sorted(grid_states, key=lambda grid_state: grid_state.stage == "nminus1")
+        if len(self._with_slack(topology, grid_states[1:])) < len(grid_states) - 1:
             return replace(near, value=math.inf, point=None)
-        problem, start = self._posed(scenarios, layouts.is_live, layouts.nodes), near.states[INTACT]
-        start = replace(start, voltage_pu=start.voltage_pu[first_points(layouts.nodes[0])])
+        (problem, nodes), start = self._posed(topology, grid_states), near.states[INTACT]
+        start = replace(start, voltage_pu=start.voltage_pu[first_points(nodes[0])])
         if cutoff <= self.infeasible / 2:  # so its least violation is of no interest
             point = Relaxation(problem, self._options, self._clock).solve_all_levels(start, False)
         else:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point
         if point is None:
             return replace(near, value=math.inf, point=None)
-        states: dict[Scenario, State] = {}
-        for at, (scenario, nodes) in enumerate(zip(scenarios, layouts.nodes, strict=True)):
+        states: dict[GridState, State] = {}
+        for at, grid_state in enumerate(grid_states):
             state, is_lost = point.space.state(point.z, at), problem.cases[at].unit_nodes < 0
             fallback = states.get(INTACT, near.states[INTACT])
-            states[scenario] = State(
-                at_points(nodes, state.voltage_pu, fallback.voltage_pu),
+            states[grid_state] = State(
+                at_points(nodes[at], state.voltage_pu, fallback.voltage_pu),
                 np.where(is_lost, fallback.p_mw, state.p_mw),
                 np.where(is_lost, fallback.q_mvar, state.q_mvar),
                 state.positions,
+                np.where(is_lost, fallback.vm_set_pu, state.vm_set_pu),
             )
-        return Relaxed(self._value(point), states, point, list(layouts.nodes))
+        return Relaxed(self._value(point), states, point, nodes)
 
-    def _posed(self, scenarios: list[Scenario], is_live: Bools, nodes: Ints) -> Problem:
-        present = self._problem
-        rows = zip(scenarios, is_live, nodes, strict=True)
-        cases = [self.cases.complete(*row, intact_nodes=nodes[0]) for row in rows]
-        is_free = np.isin(present.unit_nodes, present.free_angles)
-        is_free &= [unit.is_slack for unit in present.units]
-        acting = sum(each.stage == "nminus1" for each in scenarios) * bool(self._curative)
+    def _with_slack(self, topology: Topology, grid_states: list[GridState]) -> list[GridState]:
+        if not grid_states:
+            return []
+        layouts = self._wiring.layouts(
+            [grid_state.scenario(topology) for grid_state in grid_states]
+        )
+        return list(itertools.compress(grid_states, layouts.has_slack))
+
+    def _posed(
+        self, topology: Topology, grid_states: list[GridState]
+    ) -> tuple[Problem, list[Ints]]:
+        """And per state, each point's node."""
+        present, (intact, intact_nodes) = self._problem, self.cases.case(INTACT, topology)
+        others = [
+            self.cases.case(grid_state, topology, intact_nodes) for grid_state in grid_states[1:]
+        ]
+        cases = [intact, *(case for case, _ in others)]
+        is_free = np.isin(present.unit_nodes, present.free_angles) & [
+            unit.is_slack for unit in present.units
+        ]
+        acting = sum(grid_state.stage == "nminus1" for grid_state in grid_states) * bool(
+            self._curative
+        )
         problem = replace(
             present,
             cases=tuple(cases[: len(cases) - acting]),
-            free_angles=tuple(sorted(set(cases[0].unit_nodes[is_free].tolist()))),
+            free_angles=tuple(sorted(set(intact.unit_nodes[is_free].tolist()))),
             cache=Cache(4),
         )
-        return with_actions(problem, self._curative, cases[-acting:]) if acting else problem
+        problem = with_actions(problem, self._curative, cases[-acting:]) if acting else problem
+        return problem, [intact_nodes, *(nodes for _, nodes in others)]
 
-    def _critical(self, topology: Topology, relaxed: Relaxed) -> list[Scenario]:
+    def _critical(self, topology: Topology, relaxed: Relaxed) -> list[GridState]:
         """The monitored states that violate the limits most at its setpoints."""
-        violations: dict[Scenario, float] = {}
-        for stage in ("temporary", "nminus1"):
-            own = [s for s in self.monitored if s.stage == stage and s not in relaxed.states]
-            if not own:
-                continue
-            layouts = self._wiring.layouts_after(topology, [each.outage for each in own])
-            fed = np.flatnonzero(layouts.nodes.max(axis=1) >= 0)
-            if len(fed):
-                own, state = [own[at] for at in fed.tolist()], relaxed.states[INTACT]
-                flows = solve_flows(self.cases, own, layouts.take(fed), state)
-                violations |= zip(own, flows.violation.tolist(), strict=True)
-        violated = [scenario for scenario, violation in violations.items() if violation > 0]
+        violations: dict[GridState, float] = {}
+        waiting = [grid_state for grid_state in self.monitored if grid_state not in relaxed.states]
+        for stage, group in itertools.groupby(
+            self._with_slack(topology, waiting), lambda state: state.stage
+        ):
+            cases, grid_states = self.cases.at(stage), list(group)
+            scenarios = [grid_state.scenario(topology) for grid_state in grid_states]
+            flows = solve_flows(cases, scenarios, self._problem, relaxed.states[INTACT])
+            violations |= zip(grid_states, flows.violation(cases).tolist(), strict=True)
+        violated = [grid_state for grid_state, violation in violations.items() if violation > 0]
         # One without a power flow would leave the relaxation without a start.
-        violated.sort(key=lambda each: (violations[each] == math.inf, -violations[each]))
-        solvable = [each for each in violated if violations[each] < math.inf]
+        violated.sort(key=lambda grid_state: -violations[grid_state])
+        solvable = [grid_state for grid_state in violated if violations[grid_state] < math.inf]
         return solvable[:_NEW_PER_ROUND] or violated[:1]

@@ -4,28 +4,29 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
+import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import InfeasibleError, InputError, TimeLimitError, warn
-from pp_discrete_opf.grid.curative import Curative
-from pp_discrete_opf.grid.gens import committed
-from pp_discrete_opf.grid.problem import Problem, State
+from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.methods.ranking import keeping, pursuing
-from pp_discrete_opf.options import Options
 from pp_discrete_opf.results import failure as errors
 from pp_discrete_opf.results.outcome import Outcome
-from pp_discrete_opf.studies.switching.cases import Scenario, TopologyCases
+from pp_discrete_opf.scenario.problems import gens_off, with_switched_gens
+from pp_discrete_opf.security.curative import Curative
+from pp_discrete_opf.security.states import GridState, StagedCases
+from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.switching.comparison import gap_per_operation, is_better
 from pp_discrete_opf.studies.switching.exploration import Exploration
 from pp_discrete_opf.studies.switching.finalists import Finalists
-from pp_discrete_opf.studies.switching.moves import Moves
 from pp_discrete_opf.studies.switching.relaxations import Relaxations
+from pp_discrete_opf.topology.moves import Moves
+from pp_discrete_opf.topology.rules import Rules
 
 logger = logging.getLogger(__name__)
 
@@ -38,29 +39,28 @@ class TopologySearch:
 
     def __init__(
         self,
-        moves: Moves,
+        snapshot: Snapshot,
         solve: Callable[[Topology], Outcome],
-        monitored: Sequence[Scenario],
-        curative: Curative,
-        options: Options,
-        runpp_arguments: Mapping[str, Any],
+        monitored: Sequence[GridState],
         clock: Clock,
     ) -> None:
-        self._moves, self._wiring, self._solve = moves, moves.rules.wiring, solve
-        self._monitored, self._curative = monitored, curative
-        self._options, self._arguments, self._clock = options, runpp_arguments, clock
+        self._snapshot, self._wiring, self._options = snapshot, snapshot.wiring, snapshot.options
+        self._solve, self._monitored, self._clock = solve, monitored, clock
+        outages = [outage.scenario() for outage in snapshot.outages or ()]
+        self._moves = Moves(Rules(self._wiring, self._options, outages=outages))
+        self._curative = Curative() if snapshot.outages is None else snapshot.outage_check.curative
         self._tried: set[Topology] = {PRESENT}
         # So far the present topology was read and solved, and the last one will take as long.
         self._reserve_s = 1.5 * clock.elapsed_s
         self._topology = PRESENT
         self._best: Outcome | None = None
 
-    def run(self, problem: Problem, present: Outcome | OPFNotConverged, start: State) -> Outcome:
-        """`present` is the answer without switching, and `start` a state of that topology."""
+    def run(self, present: Outcome | OPFNotConverged) -> Outcome:
+        """`present` is the answer without switching."""
         self._best = present if isinstance(present, Outcome) else None
         try:
             if self._best is None or self._best.violations:
-                self._pursue(self._as_committed(problem), start)
+                self._pursue(self._as_committed())
             if self._best is not None and not self._best.after.violations:
                 # What stays insecure would otherwise outweigh every gain of the objective.
                 insecure = {reading.outage for reading in self._best.violations}
@@ -69,13 +69,16 @@ class TopologySearch:
                     for each in self._monitored
                     if each.outage and each.outage.label not in insecure
                 ]
-                for goal in self._goals(self._as_committed(problem)):
-                    self._pursue(goal, start)
+                for goal in self._goals(self._as_committed()):
+                    self._pursue(goal)
         except (OutOfTimeError, TimeLimitError):
             if self._best is None:
-                late = errors.out_of_time(self._options, "switching")
-                raise TimeLimitError(f"{late}\nWithout switching: {present}") from None
-            return self._best if self._best.violations else replace(self._best, status="time_limit")
+                violations = (
+                    present.violations if isinstance(present, InfeasibleError) else pd.DataFrame()
+                )
+                self._clock.tick("switching")
+                raise errors.out_of_time(self._options, self._clock, violations) from None
+            return self._best.cut_short()
         if self._best is not None:
             return self._best
         assert isinstance(present, OPFNotConverged)
@@ -84,11 +87,11 @@ class TopologySearch:
             raise InfeasibleError(message, present.violations, present.continuous_feasible)
         raise present
 
-    def _as_committed(self, problem: Problem) -> Problem:
+    def _as_committed(self) -> Problem:
         """With the gens that run in the best outcome so far, or else with all."""
-        units = problem.units if self._best is None else self._best.problem.units
-        running = {at for at, unit in enumerate(units) if self._best is None or not unit.is_off}
-        return committed(self._wiring.present_net, problem, running)
+        problem = self._snapshot.problem
+        switched = gens_off(problem) ^ (gens_off(self._best.problem) if self._best else frozenset())
+        return with_switched_gens(problem, self._snapshot.runpp.net, switched)
 
     def _goals(self, problem: Problem) -> Iterator[Problem]:
         """As in `run_ranked`: each goal that is not met, with the earlier ones kept."""
@@ -101,14 +104,14 @@ class TopologySearch:
             problem = keeping(problem, goal, self._best.after.state.p_mw)
         yield problem
 
-    def _pursue(self, problem: Problem, start: State) -> None:
+    def _pursue(self, problem: Problem) -> None:
         """Look for a topology that is better by this problem's objective."""
-        cases = TopologyCases(self._wiring, problem, self._options, self._arguments)
+        cases = StagedCases(self._wiring, problem)
         relaxations = Relaxations(
             cases, self._monitored, self._curative, self._options, self._clock
         )
         root, objective = self._topology, problem.objective
-        relaxed = relaxations.relax(root, relaxations.start(start))
+        relaxed = relaxations.relax(root, relaxations.start(self._snapshot.known_state))
         gap = gap_per_operation(problem, relaxed)
         costs = [gap + each.cost * objective.prices_steps for each in self._wiring.operations]
         floor = 0.0 if objective.prefers_present_state else -math.inf
@@ -153,7 +156,7 @@ class TopologySearch:
             for operation in self._wiring.operations
             for row, is_closed in zip(operation.rows, operation.is_closed, strict=True)
         )
-        return is_insecure or has_gens or has_spare_taps or self._curative.switches
+        return is_insecure or has_gens or has_spare_taps or bool(self._curative.operations)
 
     def _offer(self, topology: Topology) -> bool:
         """Solve it in full, and keep it if it is the best so far."""

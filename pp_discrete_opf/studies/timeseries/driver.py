@@ -20,12 +20,13 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, listing, suggestion, warn
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.columns import element_name
-from pp_discrete_opf.grid.outages import BRANCH_TABLES
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.options import StepOptions
 from pp_discrete_opf.plausibility.profiles import warn_of_doubtful_profiles
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.scenario.scenario import write_values
+from pp_discrete_opf.studies.snapshot import Snapshot, Study
 from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.fingerprint import fingerprint, unrecorded_inputs
 from pp_discrete_opf.studies.timeseries.folder import Folder, Manifest
@@ -139,27 +140,26 @@ def prepare(
 ) -> Manifest:
     """Read the first step here, so that bad input raises instead of failing every step."""
     with recorded_warnings() as messages:
-        worker.write_step(job.net, frames, 0)
-        snapshot = Snapshot(job.net, job.options)
-        problem, before = snapshot.read()
-        if snapshot.outages is not None:
-            snapshot.outage_check(problem)
-        if snapshot.operations():
-            snapshot.wiring(problem)
+        write_values(job.net, worker.step_of(frames, 0).values)
+        snapshot = Study(job.net, job.options).read()
+        problem = snapshot.problem
+        # Bad limits and switches show as these are made.
+        _ = snapshot.outages and snapshot.outage_check, snapshot.operations and snapshot.wiring
         first_step = copy.copy(job.net)
         first_step["controller"] = net.controller
         profiled = {(*key, at) for key, frame in frames.items() for at in frame.columns}
-        snapshot.warn_of_doubtful_input(first_step, problem, before, profiled)
+        snapshot.warn_of_doubtful_input(first_step, profiled)
         warn_of_doubtful_profiles(net, frames, problem.units, problem.objective.name)
     warn_once(messages, said)
     _check_log_variables(snapshot, job.log_variables)
     # What the profiles overwrite is no part of the net's fingerprint.
-    without_profiles = private_copy(net)
-    worker.clear_cells(without_profiles, frames)
+    without_profiles = worker.cleared(frames).net(net)
     n_steps = len(time_index(frames))
     settings |= {"step_minutes": minutes, "log_variables": sorted(job.log_variables)}
+    if job.options.extend_model is not None:  # the function may read what its code does not show
+        settings["extension"] = repr(problem.extension)
     return Manifest(
-        fingerprint(without_profiles, snapshot.rows, frames, job.options, settings)
+        fingerprint(without_profiles, snapshot.study.rows, frames, job.options, settings)
         if is_stored
         else {},
         n_steps,

@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.grid.outages import named_outages
 from pp_discrete_opf.grid.q_control import der_controllers
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.security.outages import named_outages
 from pp_discrete_opf.studies.timeseries.first_fingerprint import (
     COLUMNS_WITHOUT_EFFECT,
     TABLES,

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import html
+import json
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -22,6 +23,19 @@ SUMMARY_BLANKS = {
     "worst_violation_unit": "",
     "worst_violation_at": "",
     "reason": "",
+}
+OUTAGE_BLANKS = {"lost_load_mw": math.nan, "lost_generation_mw": math.nan, "lost_load_outage": ""}
+ACTIONS_COLUMN = (
+    "summary/curative_actions"  # release 0.2 passes over all unknown names of this form
+)
+_ACTION_DTYPES = {
+    "outage": object,
+    "table": object,
+    "element": "int64",
+    "name": object,
+    "column": object,
+    "before": float,
+    "value": float,
 }
 COUNTED_STATUSES = ("solved", "time_limit")
 _UNITS_SHOWN = 10
@@ -40,6 +54,8 @@ class TimeSeriesResult:
         summary: A row per step: `status` ("solved", "time_limit", "best_effort", "infeasible"
             or "failed"), `objective`, `time_s`, the count of `violations_before`, the
             `worst_violation` that remains with its unit and place, and a failure's `reason`.
+            With outages, the most that one cuts off: `lost_load_mw`, the `lost_load_outage` that
+            does so, and `lost_generation_mw`.
         setpoints: For each `(table, column)`, time by element: what `apply_setpoints` would write.
         logged: For each of `log_variables`, time by element.
         curtailed_mw: Time by `(table, element)`: how far each sgen, gen and load was reduced.
@@ -47,6 +63,7 @@ class TimeSeriesResult:
         step_minutes: The length of a step.
         n_left_out: Steps without a solution that keeps the limits. No total includes them.
         available_mw: As `curtailed_mw`: the power before any curtailment.
+        curative_actions: Those of `runopp_discrete`, indexed by the step that they belong to.
     """
 
     summary: pd.DataFrame
@@ -57,6 +74,7 @@ class TimeSeriesResult:
     step_minutes: float
     n_left_out: int
     available_mw: pd.DataFrame
+    curative_actions: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     @property
     def curtailed_hours(self) -> pd.Series:
@@ -100,7 +118,15 @@ class TimeSeriesResult:
             f"{len(self.summary)} steps of {self.step_minutes:g} min: {counts}",
             f"Curtailed: {self.curtailed_mwh:.6g} MWh. "
             f"Steps without a solution, left out: {self.n_left_out}",
+            *self._lost_supply(),
         ]
+
+    def _lost_supply(self) -> Iterator[str]:
+        for kind in ("load", "generation"):
+            lost_mw = self.summary.get(f"lost_{kind}_mw")
+            if lost_mw is not None and lost_mw.max() > 0:
+                count = (lost_mw > 0).sum()
+                yield f"An outage cuts off {kind} in {count} steps, up to {lost_mw.max():.4g} MW"
 
     def _most_curtailed(self) -> pd.DataFrame:
         units = self.energy.assign(hours=self.curtailed_hours, percent=100 * self.curtailed_share)
@@ -117,6 +143,21 @@ def _row_label(text: str) -> Hashable:
     return text
 
 
+def actions_as_text(actions: pd.DataFrame) -> str:
+    """One step's, for a single cell: their number differs from step to step."""
+    return json.dumps(actions[list(_ACTION_DTYPES)].to_numpy().tolist())
+
+
+def _actions(steps: pd.DataFrame) -> pd.DataFrame:
+    by_step: list[list[object]] = [
+        json.loads(text) if isinstance(text, str) else []
+        for text in steps.get(ACTIONS_COLUMN, [None] * len(steps))
+    ]
+    index = steps.index.repeat([len(actions) for actions in by_step])
+    rows = [action for actions in by_step for action in actions]
+    return pd.DataFrame(rows, index, list(_ACTION_DTYPES)).astype(_ACTION_DTYPES)
+
+
 def assemble(
     chunks: Sequence[pd.DataFrame], index: pd.Index, step_minutes: float, names: Mapping[str, str]
 ) -> TimeSeriesResult:
@@ -125,9 +166,13 @@ def assemble(
     The chunks' own indices and dtypes have no say, since a file does not return them unchanged.
     """
     steps = pd.concat(chunks, ignore_index=True).set_axis(index)
-    summary = steps[[column_name("summary", name) for name in SUMMARY_BLANKS]]
-    summary = summary.set_axis(list(SUMMARY_BLANKS), axis=1).astype(
-        {name: object if blank == "" else float for name, blank in SUMMARY_BLANKS.items()}
+    has_outages = column_name("summary", "lost_load_mw") in steps
+    blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if has_outages else {})
+    summary = steps[[column_name("summary", name) for name in blanks]].set_axis(
+        list(blanks), axis=1
+    )
+    summary = summary.astype(
+        {name: object if blank == "" else float for name, blank in blanks.items()}
     )
     columns: dict[str, dict[tuple[str, str], dict[str, Hashable]]] = defaultdict(
         lambda: defaultdict(dict)
@@ -173,4 +218,5 @@ def assemble(
         steps.reindex(columns=[column_name("available", table, "p_mw", at) for table, at in units])
         .astype(float)
         .set_axis(curtailed_mw.columns, axis=1),
+        curative_actions=_actions(steps),
     )

@@ -17,7 +17,6 @@ import pandas as pd
 from pandapower import pandapowerNet
 from threadpoolctl import ThreadpoolController
 
-from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import (
     DiscreteOPFWarning,
@@ -26,25 +25,34 @@ from pp_discrete_opf.errors import (
     NumericalError,
     TimeLimitError,
 )
-from pp_discrete_opf.grid.columns import describe, write_numbers
-from pp_discrete_opf.grid.problem import Problem, State
+from pp_discrete_opf.grid.columns import describe
+from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.setpoints import setpoints_of
-from pp_discrete_opf.grid.switches import PRESENT, switch_setpoints
+from pp_discrete_opf.grid.switches import PRESENT, read_operations, switch_setpoints
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.powerflow.runpp import node_voltages
-from pp_discrete_opf.powerflow.verification import Verified, present_flow
 from pp_discrete_opf.results.outcome import Outcome
-from pp_discrete_opf.results.tables import discrete_results, result_tables
+from pp_discrete_opf.results.tables import action_table, discrete_results, result_tables
 from pp_discrete_opf.results.violations import violation_table
-from pp_discrete_opf.studies.snapshot import Snapshot
+from pp_discrete_opf.scenario.scenario import Scenario, Values
+from pp_discrete_opf.security.lost_supply import LostSupply
+from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.snapshot import Snapshot, Study
+from pp_discrete_opf.studies.solve import solve
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
-from pp_discrete_opf.studies.timeseries.result import SUMMARY_BLANKS, column_name
+from pp_discrete_opf.studies.timeseries.result import (
+    ACTIONS_COLUMN,
+    OUTAGE_BLANKS,
+    SUMMARY_BLANKS,
+    actions_as_text,
+    column_name,
+)
 from pp_discrete_opf.studies.timeseries.screening import (
     POWER_COLUMNS,
     POWER_TABLES,
     Screen,
     Screened,
 )
+from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import SCHEMAS
 
 Kept = TypeVar("Kept")
@@ -62,60 +70,44 @@ class Job:
 
 
 class Stepper:
-    """Holds the private net and the grid from one step to the next.
+    """Where only bus powers change, the batched power flow screens each chunk of steps."""
 
-    Where only bus powers change, pandapower converts the net once, and the batched power flow
-    screens each chunk.
-    """
-
-    def __init__(self, job: Job, profiles: Profiles) -> None:
-        self.snapshot = self._snapshot(job)
-        self._net, self._log_variables = self.snapshot.runpp.net, job.log_variables
-        self._grid: Problem | None = None
-        has_only_powers = all(
-            table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles
-        )
-        if has_only_powers and job.options.extend_model is None:  # which no screening knows
-            self._keep_grid(profiles)
-
-    def _snapshot(self, job: Job) -> Snapshot:
-        return Snapshot(job.net, job.options)
-
-    def _optimise(
-        self, problem: Problem, before: Verified | None, clock: Clock, start: State | None = None
-    ) -> Outcome:
-        return self.snapshot.solve(problem, before, clock, start)
-
-    def _keep_grid(self, profiles: Profiles) -> None:
-        """From no load, so that no step depends on which other steps are run."""
-        snapshot, net = self.snapshot, self._net
-        first_step = {table: net[table].copy() for table in POWER_TABLES}
-        clear_cells(net, profiles)
-        if snapshot.runpp.keep_conversion():
-            no_load_pu = node_voltages(net)
-            net.update(first_step)  # the driver has found that these can be read
-            self._grid, snapshot.confirmation.starts_warm = snapshot.read_problem(None), True
-            snapshot.confirmation.needs_tables = bool(self._log_variables)
-            self._screen = Screen(net, self._grid, no_load_pu)
-            self._present = setpoints_of(net, self._grid, None, snapshot.runpp.arguments)
-            self._present += switch_setpoints(snapshot.operations(), PRESENT)
+    def __init__(self, job: Job, profiles: Profiles, rows: Sequence[Row] | None = None) -> None:
+        self.study = Study(job.net, job.options, rows=rows, needs_tables=bool(job.log_variables))
+        self._log_variables, self._screen = job.log_variables, None
+        if all(table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles):
+            # The driver has found that the net's values, the first step's, can be read.
+            first_step = Scenario(
+                values=[
+                    Values(*key, frame.columns, job.net[key[0]][key[1]][frame.columns])
+                    for key, frame in profiles.items()
+                ]
+            )
+            no_load_pu = self.study.keep_grid(cleared(profiles), first_step)
+            if no_load_pu is not None and (grid := self.study.grid) is not None:
+                runpp = self.study.runpp
+                self._screen = Screen(runpp.net, grid, no_load_pu)
+                self._present = setpoints_of(runpp.net, grid, None, runpp.arguments)
+                self._present += switch_setpoints(
+                    read_operations(runpp.net, self.study.rows), PRESENT
+                )
 
     def solve_chunk(self, profiles: Profiles) -> list[dict[str, Any]]:
-        screened, quiet = self._quiet_rows(profiles)
+        screened, quiet = self.screen(profiles)
         return [
-            quiet.get(row) or self._solve(profiles, row, screened)
+            quiet.get(row) or self.solve_step(profiles, row, screened)[0]
             for row in range(len(time_index(profiles)))
         ]
 
-    def _quiet_rows(self, profiles: Profiles) -> tuple[Screened | None, dict[int, dict[str, Any]]]:
+    def screen(self, profiles: Profiles) -> tuple[Screened | None, dict[int, dict[str, Any]]]:
         """The screening, and the values of each step that needs nothing."""
-        if self._grid is None:
+        if self._screen is None or self.study.grid is None:
             return None, {}
         started_s, count = time.perf_counter(), len(time_index(profiles))
         screened = self._screen(profiles)
-        if self._log_variables or self.snapshot.outages is not None:
+        if self.study.needs_tables:
             return screened, {}
-        unchanged = self._unchanged(self._grid, profiles, screened)
+        unchanged = self._unchanged(self.study.grid, profiles, screened)
         quiet = _summary(status="solved", objective=0.0, violations_before=0.0, worst_violation=0.0)
         quiet |= _summary(time_s=(time.perf_counter() - started_s) / count, blanks={})
         rows = np.flatnonzero(screened.is_quiet).tolist()
@@ -141,29 +133,30 @@ class Stepper:
         rows = np.hstack([rows, powers.reshape(-1, len(rows)).T + 0.0])
         return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
 
-    def _solve(self, profiles: Profiles, row: int, screened: Screened | None) -> dict[str, Any]:
-        clock = Clock(self.snapshot.options.time_limit)
+    def read(self, profiles: Profiles, row: int, screened: Screened | None) -> Snapshot:
+        """A step that the screening found congested needs no power flow to tell so."""
+        if screened is None:
+            return self.study.read(step_of(profiles, row))
+        runs_flow = not screened.is_congested[row] or self.study.outages is not None
+        return self.study.read(step_of(profiles, row), screened.voltages_pu[row], runs_flow)
+
+    def solve_step(
+        self,
+        profiles: Profiles,
+        row: int,
+        screened: Screened | None,
+        optimise: Callable[[Snapshot, Clock], Outcome] = solve,
+    ) -> tuple[dict[str, Any], Outcome | None]:
+        """The step's row of a chunk. A failure is recorded there, and has no outcome."""
+        clock, outcome = Clock(self.study.options.time_limit), None
         summary: dict[str, Any] = {}
-        values: dict[str, float] = {}
-        write_step(self._net, profiles, row)
+        values: dict[str, Any] = {}
         try:
-            if (
-                screened is not None
-                and screened.is_congested[row]
-                and self.snapshot.outages is None
-            ):
-                summary["violations_before"] = screened.violation_counts[row]
-                problem = self.snapshot.read_problem(self._grid)
-                is_flat = self.snapshot.options.init == "flat"
-                start = problem.present_state(None if is_flat else screened.voltages_pu[row])
-                outcome = self._optimise(problem, None, clock, start)
-            else:
-                problem, before = self._read(screened.voltages_pu[row] if screened else None)
-                if before is not None:
-                    summary["violations_before"] = float(
-                        len(self.snapshot.violations(problem, before))
-                    )
-                outcome = self._optimise(problem, before, clock)
+            snapshot = self.read(profiles, row, screened)
+            summary |= _before(
+                snapshot, None if screened is None else screened.violation_counts[row]
+            )
+            outcome = optimise(snapshot, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
         except (NumericalError, TimeLimitError, InputError) as error:
@@ -172,33 +165,52 @@ class Stepper:
             summary |= {"status": outcome.status, "objective": outcome.objective}
             summary |= {"reason": outcome.message, "worst_violation": 0.0}
             if outcome.violations:
-                summary |= _worst(violation_table(self._net, outcome.violations, True))
-            values = self._values(outcome)
-        return _summary(**summary, time_s=clock.elapsed_s) | values
+                summary |= _worst(violation_table(snapshot.runpp.net, outcome.violations, True))
+            if outcome.security is not None:
+                summary |= _worst_losses(outcome.security.lost_supply)
+                warn_of_outages(snapshot, outcome.security.after)
+            values = self._values(snapshot.runpp.net, outcome)
+        blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if self.study.outages is not None else {})
+        return _summary(blanks, **summary, time_s=clock.elapsed_s) | values, outcome
 
-    def _read(self, start_pu: Complexes | None) -> tuple[Problem, Verified | None]:
-        snapshot = self.snapshot
-        if start_pu is None or not snapshot.runpp.run(start_pu, only_powers_changed=True):
-            snapshot.check_net()
-            return snapshot.read()
-        problem = snapshot.read_problem(self._grid)
-        return problem, present_flow(snapshot.runpp, problem, snapshot.options.flow_limit)
-
-    def _values(self, outcome: Outcome) -> dict[str, float]:
-        values = {
-            column_name("setpoint", each.table, each.column, each.element): each.value
-            for each in outcome.after.setpoints
+    def _values(self, net: pandapowerNet, outcome: Outcome) -> dict[str, Any]:
+        values: dict[str, Any] = {
+            column_name("setpoint", cell.table, cell.column, cell.element): cell.value
+            for cell in outcome.after.setpoints
         }
         values |= _curtailed(outcome.problem, outcome.after.state.p_mw.tolist())
+        if outcome.security is not None and outcome.security.after.actions:
+            values[ACTIONS_COLUMN] = actions_as_text(action_table(net, outcome.security.after))
         for table, column in self._log_variables:
-            for element, value in self._result_table(outcome, table)[column].items():
+            results = (
+                discrete_results(net, _SCHEMA_OF[table], self.study.rows, outcome)
+                if table in _SCHEMA_OF
+                else result_tables(net, outcome)[table]
+            )
+            for element, value in results[column].items():
                 values[column_name("log", table, column, element)] = float(value)
         return values
 
-    def _result_table(self, outcome: Outcome, table: str) -> pd.DataFrame:
-        if table in _SCHEMA_OF:
-            return discrete_results(self._net, _SCHEMA_OF[table], self.snapshot.rows, outcome)
-        return result_tables(self._net, outcome)[table]
+
+def _before(snapshot: Snapshot, screened_count: float | None) -> dict[str, Any]:
+    """What the summary says of the present setpoints."""
+    if snapshot.before is None:
+        return {} if snapshot.start is None else {"violations_before": screened_count}
+    summary = {"violations_before": float(len(snapshot.violations_before or ()))}
+    if snapshot.outages is None:
+        return summary
+    return summary | _worst_losses(
+        snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
+    )
+
+
+def _worst_losses(lost: LostSupply) -> dict[str, Any]:
+    load_mw = lost.load_mw.max(initial=0.0)
+    return {
+        "lost_load_mw": load_mw,
+        "lost_generation_mw": lost.generation_mw.max(initial=0.0),
+        "lost_load_outage": lost.outages[int(lost.load_mw.argmax())].label if load_mw else "",
+    }
 
 
 def _summary(blanks: Mapping[str, Any] = SUMMARY_BLANKS, **values: Any) -> dict[str, Any]:
@@ -215,14 +227,17 @@ def _curtailed(problem: Problem, p_mw: Sequence[float]) -> dict[str, float]:
     }
 
 
-def write_step(net: pandapowerNet, profiles: Profiles, row: int) -> None:
-    for (table, column), frame in profiles.items():
-        write_numbers(net, table, column, frame.columns, frame.to_numpy()[row])
+def step_of(profiles: Profiles, row: int) -> Scenario:
+    return Scenario(
+        values=[
+            Values(*key, frame.columns, frame.to_numpy()[row]) for key, frame in profiles.items()
+        ]
+    )
 
 
-def clear_cells(net: pandapowerNet, profiles: Profiles) -> None:
-    for (table, column), frame in profiles.items():
-        write_numbers(net, table, column, frame.columns, 0.0)
+def cleared(profiles: Profiles) -> Scenario:
+    """With 0 in each cell that has a profile."""
+    return Scenario(values=[Values(*key, frame.columns, 0.0) for key, frame in profiles.items()])
 
 
 def _worst(violations: pd.DataFrame) -> dict[str, Any]:

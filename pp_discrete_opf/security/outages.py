@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,18 +14,20 @@ from pandapower.groups import group_element_index
 
 from pp_discrete_opf.errors import InputError, listing, suggestion
 from pp_discrete_opf.grid.columns import flags
-from pp_discrete_opf.grid.setpoints import Setpoint, write_cells
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
+from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.switches import PRESENT, Topology
+from pp_discrete_opf.scenario.scenario import Element, Scenario
 from pp_discrete_opf.tables import cells
 from pp_discrete_opf.tables.names import chosen_elements, element_named
 
 logger = logging.getLogger(__name__)
 
-Element = tuple[str, int]
 
 MAX_OUTAGES = 20_000
 # A voltage or loading is kept for each outage and element.
 MAX_OUTAGES_TIMES_ELEMENTS = 50_000_000
-BRANCH_TABLES = ("line", "trafo", "trafo3w", "impedance")
+
 OUTAGE_TABLES = (
     *BRANCH_TABLES,
     "gen",
@@ -45,11 +47,13 @@ class Outage:
     table: str  # an element table, or "group"
     element: int
     members: tuple[Element, ...]  # what fails
-    switched: tuple[Setpoint, ...] = ()  # what a curative action then operates
 
     @property
     def label(self) -> str:
         return f"{self.table} {self.element}"
+
+    def scenario(self, topology: Topology = PRESENT) -> Scenario:
+        return Scenario(self.members, topology)
 
 
 def named_outages(net: pandapowerNet, nminus1_cases: Any) -> list[Outage]:
@@ -70,7 +74,11 @@ def named_outages(net: pandapowerNet, nminus1_cases: Any) -> list[Outage]:
     return [outage_of(net, *key) for key in keys]
 
 
-def in_service(net: pandapowerNet, outages: list[Outage], may_start: set[Element]) -> list[Outage]:
+def failing_buses(outages: Iterable[Outage]) -> list[int]:
+    return [element for outage in outages for table, element in outage.members if table == "bus"]
+
+
+def in_service(net: pandapowerNet, outages: Sequence[Outage], problem: Problem) -> list[Outage]:
     """Without those that would change nothing, as in `run_contingency`."""
     tables = {table for outage in outages for table, _ in outage.members}
     active = {
@@ -78,7 +86,7 @@ def in_service(net: pandapowerNet, outages: list[Outage], may_start: set[Element
         for table in tables
         for element in net[table].index[flags(net, table, "in_service", True)].tolist()
     }
-    active |= may_start
+    active |= {unit.key for unit in problem.units if unit.may_stop}
     kept = [outage for outage in outages if not active.isdisjoint(outage.members)]
     if len(kept) < len(outages):
         logger.info("%d outages are out of service already.", len(outages) - len(kept))
@@ -102,17 +110,7 @@ def outage_of(net: pandapowerNet, table: str, element: int) -> Outage:
                 f"{listing(indices.difference(net[own].index))}. Leave it out of the group."
             )
         members += [(own, int(index)) for index in indices]
-    return Outage(table, element, tuple(members))
-
-
-def take_out(net: pandapowerNet, outage: Outage) -> None:
-    """Set the members out of service, in new columns, so that a shallow copy may be passed."""
-    net.update({cell.table: net[cell.table].copy(deep=False) for cell in outage.switched})
-    write_cells(net, outage.switched)
-    for table in {table for table, _ in outage.members}:
-        failed = net[table].index.isin([at for own, at in outage.members if own == table])
-        net[table] = net[table].copy(deep=False)
-        net[table]["in_service"] = flags(net, table, "in_service", True) & ~failed
+    return Outage(table, element, tuple(dict.fromkeys(members)))
 
 
 def _elements(net: pandapowerNet, table: Any, given: Any) -> list[Element]:

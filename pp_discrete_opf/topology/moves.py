@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
-from pp_discrete_opf.studies.switching.rules import Rules
-from pp_discrete_opf.studies.switching.wiring import Layouts
+from pp_discrete_opf.scenario.wiring import Layouts
+from pp_discrete_opf.topology.rules import Rules
 
 Move = tuple[int, ...]  # operations to make, or to take back
 
@@ -45,7 +45,7 @@ class Moves:
         """All that there are, if they are few."""
         if self.are_enumerated:
             return {frozenset(own) for n in self._sizes for own in combinations(self._free, n)}
-        present = self._wiring.layouts([topology], self.rules.outage)
+        present = self.rules.layouts([topology])
         moves: list[Move] = [(at,) for at in self._free]
         if math.comb(len(self._free), 2) <= _MOST_PAIRS:
             moves += combinations(self._free, 2)
@@ -60,7 +60,7 @@ class Moves:
         """Two bays change their busbar and the coupler opens: the least that makes a new node."""
         if self.are_enumerated:
             return set()
-        present = self._wiring.layouts([topology], self.rules.outage)
+        present = self.rules.layouts([topology])
         bays = [
             (own, set(path)) for own, path, is_in_station in self._loops(present) if is_in_station
         ]
@@ -82,7 +82,7 @@ class Moves:
         for first in range(0, len(ordered), size):
             clock.remaining_s()
             batch = ordered[first : first + size]
-            layouts = self._wiring.layouts(batch, self.rules.outage)
+            layouts = self.rules.layouts(batch)
             kept = np.flatnonzero(self.rules.allow(layouts))
             signatures = self._wiring.signatures(layouts.take(kept))
             yield from zip((batch[at] for at in kept.tolist()), signatures, strict=True)

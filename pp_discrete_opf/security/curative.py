@@ -10,14 +10,16 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import listing, warn
-from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid.case import Case, saturable_nodes
 from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.devices import Device
 from pp_discrete_opf.grid.extension import Extension
 from pp_discrete_opf.grid.objective import Deviation, Objective
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.regulators import Regulator
+from pp_discrete_opf.grid.switches import Operation
 from pp_discrete_opf.grid.units import UNIT_TABLES, UNLIMITED, Unit
+from pp_discrete_opf.security.limits import has_temporary_limits
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,16 @@ class Curative:
 
     units: tuple[int, ...] = ()
     regulators: tuple[int, ...] = ()
-    switches: bool = False
+    operations: tuple[int, ...] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.units or self.regulators or self.switches)
+        return bool(self.units or self.regulators or self.operations)
 
 
-def read_curative(net: pandapowerNet, problem: Problem) -> Curative:
+def read_curative(
+    net: pandapowerNet, problem: Problem, operations: Sequence[Operation]
+) -> Curative:
+    """Nothing, unless temporary limits give an action the time."""
     marked = {
         (table, element)
         for table in (*UNIT_TABLES, "dcline")
@@ -54,16 +59,30 @@ def read_curative(net: pandapowerNet, problem: Problem) -> Curative:
             "effect on a slack, or on a unit that is not controllable or not supplied. Make it "
             "controllable, or clear the cell."
         )
-    regulators = []
-    for at, regulator in enumerate(problem.regulators):
-        marks = [row.curative for row in regulator.rows]
-        regulators += [at] * all(marks)
-        if any(marks) and not all(marks):
+    curative = Curative(
+        tuple(units), _curative_groups(problem.regulators), _curative_groups(operations)
+    )
+    if curative and not has_temporary_limits(net):
+        warn(
+            "No temporary limits are set, so they equal the N-1 limits and curative devices "
+            "gain nothing. Set 'max_loading_percent_temporary' in net.line and net.trafo, or "
+            "'min_vm_temporary_pu' and 'max_vm_temporary_pu' in net.bus."
+        )
+        return Curative()
+    return curative
+
+
+def _curative_groups(groups: Sequence[Regulator | Operation]) -> tuple[int, ...]:
+    numbers = []
+    for at, group in enumerate(groups):
+        others = [row for row in group.rows if not row.curative]
+        numbers += [at] * (not others)
+        if 0 < len(others) < len(group.rows):
             warn(
-                f"{regulator.rows[marks.index(False)].where('curative')}: its group moves "
-                "together, so none of it is curative unless all are. Set it in all rows."
+                f"{others[0].where('curative')}: its group moves together, so none of it is "
+                "curative unless all are. Set it in all rows."
             )
-    return Curative(tuple(units), tuple(regulators))
+    return tuple(numbers)
 
 
 def with_actions(problem: Problem, curative: Curative, cases: Sequence[Case]) -> Problem:
@@ -118,11 +137,11 @@ def _copy(device: Device, levels: tuple[float, ...], case: Case) -> Device:
 def action_problem(problem: Problem, curative: Curative, case: Case, state: State) -> Problem:
     """The least change of the curative devices from `state` that keeps the case's limits.
 
-    That is the fewest MW, and then the fewest steps.
+    That is the fewest MW, under the operator's rules on who is curtailed, then the fewest steps.
     """
     free = with_actions(problem, curative, [case])
     after, count = free.cases[1], len(problem.units)
-    origins = [*range(count), *np.flatnonzero(after.unit_setpoints >= count).tolist()]
+    origins = free.first_uses[1].tolist()
     units = [
         _moving_from(unit, state, origin) if at >= count else _held(unit, state, at)
         for at, (unit, origin) in enumerate(zip(free.units, origins, strict=True))
@@ -138,9 +157,18 @@ def action_problem(problem: Problem, curative: Curative, case: Case, state: Stat
     moves = [(0.0,) * len(own) for own in levels]
     levels += [regulator.positions for regulator in regulators]
     moves += [tuple(abs(at - each.present[0]) for at in each.positions) for each in regulators]
-    deviations = [
-        Deviation(at, 1.0, 1.0) for at in range(count, len(units)) if units[at].is_dispatched
-    ]
+    rules = {term.unit: term for term in problem.objective.deviations}
+    deviations = tuple(
+        replace(rules.get(origins[at], Deviation(at, 1.0, 1.0)), unit=at, up=1.0, down=1.0)
+        for at in range(count, len(units))
+        if units[at].is_dispatched
+    )
+    objective = Objective(
+        "curtailment",
+        deviations=deviations,
+        shares_equally=problem.objective.shares_equally,
+        typical_weight=problem.objective.typical_weight,
+    )
     return replace(
         free,
         cases=(_unlimited(problem, state), after),
@@ -150,7 +178,7 @@ def action_problem(problem: Problem, curative: Curative, case: Case, state: Stat
             replace(device, levels=own, moves=steps)
             for device, own, steps in zip(free.devices, levels, moves, strict=True)
         ),
-        objective=Objective("curtailment", deviations=tuple(deviations)),
+        objective=objective,
         free_angles=(),
         extension=Extension(),
     )
@@ -190,8 +218,8 @@ def _regulator_from(regulator: Regulator, position: float, is_free: bool) -> Reg
 def _unlimited(problem: Problem, state: State) -> Case:
     """The intact grid with its sources at the state's voltages, and none of its own limits."""
     intact, band = problem.intact, problem.intact.voltage_limits
-    fixed_pu, sources = band.fixed_pu.copy(), list(intact.holders(problem.units)[1])
-    fixed_pu[sources] = abs(state.voltage_pu[sources])
+    fixed_pu, holders = band.fixed_pu.copy(), intact.holders(problem.units)[1]
+    fixed_pu[list(holders)] = state.vm_set_pu[list(holders.values())]
     network = intact.network
     if problem.free_angles:
         network = replace(network, reference_angle_rad=np.angle(state.voltage_pu))
@@ -199,6 +227,7 @@ def _unlimited(problem: Problem, state: State) -> Case:
     return replace(
         intact,
         network=network,
+        saturable=saturable_nodes(problem.units, intact.sources),
         voltage_limits=replace(band, min_pu=-none, max_pu=none, fixed_pu=fixed_pu),
         flow_limits=replace(intact.flow_limits, limit_pu=1e3 * intact.flow_limits.limit_pu),
     )

@@ -11,7 +11,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.checks import refuse_where
 from pp_discrete_opf.grid.columns import numbers
-from pp_discrete_opf.grid.outages import BRANCH_TABLES
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
 
 Stage = Literal["nminus1", "temporary"]
 

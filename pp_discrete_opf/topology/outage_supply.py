@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from pp_discrete_opf.arrays import Bools, Ints
-from pp_discrete_opf.grid.outages import Outage
 from pp_discrete_opf.grid.switches import PRESENT, Topology
-from pp_discrete_opf.studies.switching.wiring import Layouts, Wiring
+from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.scenario.wiring import Layouts, Wiring
 
 
 class OutageSupply:
@@ -19,7 +19,7 @@ class OutageSupply:
     Others are free, or no open point of a radial grid could move.
     """
 
-    def __init__(self, wiring: Wiring, outages: Sequence[Outage]) -> None:
+    def __init__(self, wiring: Wiring, outages: Sequence[Scenario]) -> None:
         self._wiring, self._named = wiring, outages
         self._verdicts: dict[Topology, bool] = {}
 
@@ -30,8 +30,8 @@ class OutageSupply:
         return self._verdicts[topology]
 
     @cached_property
-    def _outages(self) -> list[Outage]:
-        loops = [self._loops(each) for each in self._layouts(PRESENT, [None, *self._named])]
+    def _outages(self) -> list[Scenario]:
+        loops = [self._loops(batch) for batch in self._layouts(PRESENT, [Scenario(), *self._named])]
         intact, *after = np.concatenate(loops).tolist()
         return [outage for outage, left in zip(self._named, after, strict=True) if left < intact]
 
@@ -49,7 +49,9 @@ class OutageSupply:
         components = self._wiring.components(layouts.is_closed).max(axis=1)
         return layouts.is_closed.sum(axis=1) + components
 
-    def _layouts(self, topology: Topology, outages: Sequence[Outage | None]) -> Iterator[Layouts]:
+    def _layouts(self, topology: Topology, outages: Sequence[Scenario]) -> Iterator[Layouts]:
         size = self._wiring.batch_size
         for first in range(0, len(outages), size):
-            yield self._wiring.layouts_after(topology, outages[first : first + size])
+            yield self._wiring.layouts(
+                [Scenario(outage.failed, topology) for outage in outages[first : first + size]]
+            )

@@ -11,42 +11,45 @@ from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import minimum_spanning_tree
 
 from pp_discrete_opf.arrays import Bools, Ints
-from pp_discrete_opf.grid.outages import Outage
 from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.studies.switching.outage_supply import OutageSupply
-from pp_discrete_opf.studies.switching.wiring import Layouts, Wiring
+from pp_discrete_opf.scenario.scenario import Element, Scenario
+from pp_discrete_opf.scenario.wiring import Layouts, Wiring
+from pp_discrete_opf.topology.outage_supply import OutageSupply
 
 
 class Rules:
-    """Against the present topology. After an `outage`, against the supply that this leaves.
+    """Against the present topology. After some elements have `failed`, against what is left.
 
-    A preventive topology is to hold in the outages that are `named`.
+    A preventive topology is to hold in the `outages`.
     """
 
     def __init__(
         self,
         wiring: Wiring,
         options: Options,
-        outage: Outage | None = None,
-        named: Sequence[Outage] = (),
+        failed: tuple[Element, ...] = (),
+        outages: Sequence[Scenario] = (),
     ) -> None:
-        self.wiring, self.outage = wiring, outage
-        self._outage_supply = OutageSupply(wiring, named)
+        self.wiring, self.failed = wiring, failed
+        self._outage_supply = OutageSupply(wiring, outages)
         most = options.max_switchings
         self.most_operations = math.inf if most is None else most
-        present = wiring.layouts([PRESENT], outage)
+        present = self.layouts([PRESENT])
         is_supplied = present.nodes[0] >= 0
         self._needs_supply = is_supplied & wiring.has_bus
         # Feeding a dead load or unit would change the problem, and not only its solution.
         self._stays_dead = ~is_supplied & wiring.has_power
         self._loops = None if options.allow_new_loops else Loops(wiring)
         if self._loops is not None:
-            self._most_loops = self._loops.count(wiring.layouts([PRESENT]).is_live)[0]
-        self._keeps_redundancy = options.keep_redundancy and outage is None
+            self._most_loops = self._loops.count(wiring.layouts([Scenario()]).is_live)[0]
+        self._keeps_redundancy = options.keep_redundancy and not failed
         if self._keeps_redundancy:
             self._is_in_loop, _, is_redundant = _redundancy(wiring, present)
             self._is_redundant = is_redundant & wiring.has_bus
+
+    def layouts(self, topologies: Sequence[Topology]) -> Layouts:
+        return self.wiring.layouts([Scenario(self.failed, topology) for topology in topologies])
 
     def allow(self, layouts: Layouts) -> Bools:
         """By supply and loops, which are quick to check for many."""
@@ -62,7 +65,7 @@ class Rules:
             return False
         if not self._keeps_redundancy:
             return True
-        _, is_bridge, is_redundant = _redundancy(self.wiring, self.wiring.layouts([topology]))
+        _, is_bridge, is_redundant = _redundancy(self.wiring, self.layouts([topology]))
         return bool(
             is_redundant[self._is_redundant].all() and not is_bridge[self._is_in_loop].any()
         )
@@ -74,7 +77,7 @@ class Rules:
         made: list[int] = []
         while waiting:
             # A group that both closes and opens may need another such group to go first.
-            steps = self.wiring.layouts([frozenset((*made, at)) for at in waiting], self.outage)
+            steps = self.layouts([frozenset((*made, at)) for at in waiting])
             made.append(waiting.pop(int(self._keeps_supply(steps).argmax())))
         return tuple(made)
 

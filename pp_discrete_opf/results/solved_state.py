@@ -1,0 +1,71 @@
+"""The net whose power flow gives what its result tables hold, whoever solved it."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.columns import flags
+from pp_discrete_opf.options import PHYSICS_OPTIONS
+from pp_discrete_opf.powerflow.runpp import private_copy
+from pp_discrete_opf.results.apply import apply_setpoints, has_our_results
+from pp_discrete_opf.results.tables import SETPOINT_TABLE
+from pp_discrete_opf.scenario.scenario import Values, write_values
+
+
+def as_solved(net: pandapowerNet) -> pandapowerNet:
+    """A private copy. An optimisation leaves its setpoints in the results alone."""
+    solved = private_copy(net)
+    if has_our_results(net):
+        solved[SETPOINT_TABLE] = net[SETPOINT_TABLE]
+        solved.controller["object"] = solved.controller.object.map(copy.copy)
+        with contextlib.suppress(InputError):  # edited since, so the results are not this net's
+            apply_setpoints(solved)
+    elif net.get("OPF_converged") and "lam_p" in net.res_bus:
+        write_values(solved, _dispatch_of_runopp(net))
+    return solved
+
+
+def options_of_results(net: pandapowerNet) -> dict[str, Any]:
+    """The physics of the `runpp` that left the results."""
+    used = net.get("_options") or {}
+    if used.get("mode") != "pf" or has_our_results(net) or not net.get("converged"):
+        return {}
+    # runpp notes False for this one wherever no load depends on the voltage.
+    return {
+        name: used[name]
+        for name in PHYSICS_OPTIONS
+        if name in used and name != "voltage_depend_loads"
+    }
+
+
+def _dispatch_of_runopp(net: pandapowerNet) -> Iterator[Values]:
+    for table, columns in (
+        *((table, ("p_mw", "q_mvar")) for table in ("sgen", "load", "storage")),
+        ("gen", ("p_mw", "vm_pu")),
+    ):
+        is_free = flags(net, table, "controllable", table == "gen") & flags(
+            net, table, "in_service", True
+        )
+        results = net[f"res_{table}"].reindex(net[table].index[is_free]).dropna(subset=columns)
+        yield Values(table, "scaling", results.index, 1.0)
+        yield from (Values(table, column, results.index, results[column]) for column in columns)
+    buses = net.res_bus.reindex(net.ext_grid.bus).set_axis(net.ext_grid.index).dropna()
+    yield from (
+        Values("ext_grid", column, buses.index, buses[column]) for column in ("vm_pu", "va_degree")
+    )
+    dclines = net.res_dcline.reindex(
+        net.dcline.index[flags(net, "dcline", "in_service", True)]
+    ).dropna()
+    sent_mw = np.where(net.dcline.p_mw[dclines.index] > 0, dclines.p_from_mw, -dclines.p_to_mw)
+    yield Values("dcline", "p_mw", dclines.index, sent_mw)
+    yield from (
+        Values("dcline", column, dclines.index, dclines[column])
+        for column in ("vm_from_pu", "vm_to_pu")
+    )

@@ -1,0 +1,84 @@
+"""Run every outage at one set of setpoints, by the batched solver."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from pp_discrete_opf.errors import InputError, listing
+from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid.problem import Problem, State
+from pp_discrete_opf.grid.switches import PRESENT, Topology
+from pp_discrete_opf.powerflow.stacks import Stack
+from pp_discrete_opf.scenario.wiring import Wiring
+from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.curative import Curative, with_actions
+from pp_discrete_opf.security.limits import Stage
+from pp_discrete_opf.security.lost_supply import CutOff
+from pp_discrete_opf.security.monitor import Columns, Monitor
+from pp_discrete_opf.security.outages import Outage
+from pp_discrete_opf.security.states import GridState, StagedCases
+
+# Outages converge alike, so their stacks can be large. So many nodes are kept for the next round.
+_NODES_PER_STACK = 20_000
+_MOST_KEPT_NODES = 200_000
+
+
+class OutageCheck:
+    """For one grid, so that a time series keeps it while only powers change."""
+
+    def __init__(
+        self, wiring: Wiring, problem: Problem, outages: Sequence[Outage], curative: Curative
+    ) -> None:
+        """The wiring has the switches if some are curative."""
+        self.wiring, self.outages, self.curative = wiring, outages, curative
+        self.cases, self.cut_off = StagedCases(wiring, problem), CutOff(wiring, outages)
+        self.columns = Columns(wiring.net, wiring.network, problem)
+        self.lasting = Monitor(wiring.net, problem, self.columns, "nminus1")
+        self.temporary = (
+            Monitor(wiring.net, problem, self.columns, "temporary") if curative else None
+        )
+        self.controlled = [at for at, unit in enumerate(problem.units) if unit.q_control]
+        self._kept: dict[int, Stack] = {}
+
+    def case(self, at: int, stage: Stage, topology: Topology = PRESENT) -> Case:
+        return self.cases.case(GridState(self.outages[at], stage), topology)[0]
+
+    def with_all_outages(self, problem: Problem) -> Problem:
+        """With curative devices, each outage has a second state, labelled "line 3, temporary"."""
+        if not self.cut_off.has_slack.all():
+            labels = (outage.label for outage in compress(self.outages, ~self.cut_off.has_slack))
+            raise InputError(
+                f"nminus1_cases: the outage of {listing(labels)} leaves no slack, and so no grid "
+                "to model. Leave it out."
+            )
+        numbers = range(len(self.outages))
+        temporary = [self.case(at, "temporary") for at in numbers if self.curative]
+        problem = replace(problem, cases=(problem.intact, *temporary))
+        return with_actions(problem, self.curative, [self.case(at, "nminus1") for at in numbers])
+
+    def assess(self, problem: Problem, state: State) -> Assessment:
+        """Without any action, and without `runpp`."""
+        measured = self.columns.blank(len(self.outages))
+        q_mvar = np.tile(state.q_mvar[self.controlled], (len(self.outages), 1))
+        by_point = self.cases.at("nminus1").state_by_point(state)
+        for rows, stack in self._stacks():
+            flows = stack.solve(problem, by_point)
+            measured.put(rows, self.columns.of_flows(flows))
+            q_mvar[rows] = flows.q_pu[:, self.controlled] * problem.network.base_mva
+        return Assessment(self.outages, measured, self.lasting, self.temporary, q_mvar)
+
+    def _stacks(self) -> Iterator[tuple[list[int], Stack]]:
+        solvable, node_count = np.flatnonzero(self.cut_off.has_slack).tolist(), self.wiring.root
+        size = max(1, _NODES_PER_STACK // node_count)
+        for first in range(0, len(solvable), size):
+            rows = solvable[first : first + size]
+            stack = self._kept.get(first) or Stack(
+                self.cases.at("nminus1"), [self.outages[at].scenario() for at in rows]
+            )
+            if (first + size) * node_count <= _MOST_KEPT_NODES:
+                self._kept[first] = stack
+            yield rows, stack

@@ -1,0 +1,88 @@
+"""What the outages do to a result, as tables."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pandapower import pandapowerNet
+
+from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.grid.columns import element_name
+from pp_discrete_opf.grid.limits import BRANCH_TABLES
+from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.lost_supply import LostSupply
+
+_DTYPES = {
+    **{"table": object, "element": "int64", "name": object, "status": object},
+    **{"worst_table": object, "worst_element": "Int64", "worst_name": object, "limit": object},
+    **{"value": float, "bound": float, "margin": float, "unit": object},
+    **{"lost_load_mw": float, "lost_generation_mw": float, "checked_by": object},
+}
+
+
+def outage_table(net: pandapowerNet, found: Assessment, lost: LostSupply) -> pd.DataFrame:
+    rows = []
+    for at, outage in enumerate(found.outages):
+        status = "curative" if at in found.actions else "secure"
+        if found.violations_of(at):
+            status = "insecure" if found.has_solution(at) else "no_solution"
+        row = dict.fromkeys(_DTYPES) | {
+            "table": outage.table,
+            "element": outage.element,
+            "name": element_name(net, outage.table, outage.element),
+            "status": status,
+            "lost_load_mw": lost.load_mw[at],
+            "lost_generation_mw": lost.generation_mw[at],
+            "checked_by": "runpp" if at in found.by_runpp else "batch",
+        }
+        if (worst := found.tightest(at)) is not None:
+            row |= {
+                "worst_table": worst.table,
+                "worst_element": worst.element,
+                "worst_name": element_name(net, worst.table, worst.element),
+                "limit": worst.limit,
+                "value": worst.value,
+                "bound": worst.bound,
+                "margin": -worst.excess,
+                "unit": worst.unit,
+            }
+        rows.append(row)
+    index = pd.Index([outage.label for outage in found.outages], name="outage", dtype=object)
+    return pd.DataFrame(rows, index, list(_DTYPES)).astype(_DTYPES)
+
+
+def highest_loadings(found: Assessment) -> dict[str, Floats]:
+    """By table, over all outages."""
+    highest = np.fmax.reduce(found.measured.values, axis=0, initial=np.nan)
+    return {table: highest[found.lasting.columns.spans[table]] for table in BRANCH_TABLES}
+
+
+def contingency_columns(net: pandapowerNet, found: Assessment) -> dict[str, dict[str, object]]:
+    """By result table, the columns of `run_contingency`: the extremes just after any outage."""
+    values, columns = found.measured.values, found.lasting.columns
+    highest = np.fmax.reduce(values, axis=0, initial=np.nan)
+    lowest = np.fmin.reduce(values, axis=0, initial=np.nan)
+    # One more row, for what no outage gives a value.
+    causes = np.vstack([np.zeros(len(highest), bool), values == highest]).argmax(axis=0)
+    cause_tables = np.array([None, *(outage.table for outage in found.outages)], object)[causes]
+    cause_indices = np.array([-1, *(outage.element for outage in found.outages)])[causes]
+    overloading = {
+        (outage.table, outage.element)
+        for at, outage in enumerate(found.outages)
+        if found.worst_excess[at] > 1
+        and (found.lasting.excess(found.measured.row(at))[columns.voltage_count :] > 1).any()
+    }
+    buses = columns.spans["bus"]
+    by_table: dict[str, dict[str, object]] = {
+        "res_bus": {"max_vm_pu": highest[buses], "min_vm_pu": lowest[buses]}
+    }
+    for table in (table for table in BRANCH_TABLES if len(net[table])):
+        span = columns.spans[table]
+        by_table[f"res_{table}"] = {
+            "causes_overloading": [(table, at) in overloading for at in net[table].index],
+            "cause_element": cause_tables[span],
+            "cause_index": cause_indices[span],
+            "max_loading_percent": highest[span],
+            "min_loading_percent": lowest[span],
+        }
+    return by_table

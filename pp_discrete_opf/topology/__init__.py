@@ -1,0 +1,1 @@
+"""Which topologies are allowed, and which lie next to each other."""
