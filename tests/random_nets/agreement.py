@@ -174,7 +174,7 @@ class Calls:
     def _check_limits(self, net, judge, setpoints):
         intact = judge.state(setpoints)
         rows = ppd.check_limits(net, self.flow_limit)
-        yield from verdicts.listed_violations(judge, intact, "intact", rows, "without outages")
+        yield from verdicts.listed_violations(judge, intact, "tables", rows, "without outages")
         if not self.draw.outages:
             return
         options = self.draw.power_flow_options | {
@@ -241,10 +241,11 @@ class Calls:
                 for (table, column), frame in series.setpoints.items()
                 for element, value in frame.loc[time].dropna().items()
             }
-            for kind, text in self._step(judge, row, setpoints):
+            actions = series.curative_actions[series.curative_actions.index == time]
+            for kind, text in self._step(judge, row, setpoints, actions):
                 yield Finding(kind, f"step {step}: {text}")
 
-    def _step(self, judge, row, setpoints):
+    def _step(self, judge, row, setpoints, actions):
         outages = self.draw.outages
         if row.status == "failed":
             yield Finding(FALSE_INSECURE, f"failed: {row.reason}")
@@ -253,10 +254,14 @@ class Calls:
         else:
             yield from verdicts.limits_kept(judge.state(setpoints), "intact", "solved")
             yield from verdicts.allowed_steps(judge, setpoints)
-            # A series does not keep the actions, so only the moment before them can be judged.
-            stage = "temporary" if "curative" in self.draw.features else "lasting"
             for label, failed in outages.items():
-                yield from verdicts.limits_kept(judge.state(setpoints, failed), stage, label)
+                action = _setpoints_in(_rows_of(actions, label))
+                if action:
+                    yield from verdicts.limits_kept(
+                        judge.state(setpoints, failed), "temporary", label
+                    )
+                after = judge.state(setpoints | action, failed)
+                yield from verdicts.limits_kept(after, "lasting", label)
             if outages:
                 yield from verdicts.lost_supply_of_step(judge, setpoints, outages, row)
 

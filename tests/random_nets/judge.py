@@ -141,6 +141,8 @@ class Judge:
         }
         if not failed:
             readings["intact"] += _powers(net, supplied)
+            # Without outages check_limits reads the tables alone, whoever holds a voltage.
+            readings["tables"] = [*readings["intact"], *_voltages(net, "intact", overrules=False)]
         tables = (*CHANGING_TABLES, *BRANCH_ENDS, *CONSUMERS, *PRODUCERS)
         results = {table: net[f"res_{table}"].copy() for table in tables if len(net[table])}
         return State(supplied, readings, results)
@@ -240,7 +242,7 @@ def _first_value(row, columns):
     return next((value for value in values if not math.isnan(value)), math.nan)
 
 
-def _voltages(net, stage):
+def _voltages(net, stage, overrules=True):
     vm_pu = net.res_bus.vm_pu
     held_buses = {bus for bus, set_pu in _fixed_voltages(net) if abs(vm_pu[bus] - set_pu) < 1e-8}
     banded_gens = [
@@ -253,7 +255,7 @@ def _voltages(net, stage):
             if gen["bus"] == bus:
                 low = np.fmax(low, gen.get("min_vm_pu", math.nan))
                 high = np.fmin(high, gen.get("max_vm_pu", math.nan))
-        if bus in held_buses:
+        if overrules and bus in held_buses:
             low = high = math.nan
         yield Reading("bus", bus, "vm_pu", vm_pu[bus], low, high)
 
