@@ -1,0 +1,340 @@
+"""What "secure" and "solved" mean, held against `runpp` where it is easy to get wrong."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+from helpers import CABLE, bus, cable, empty_net, keeps_limits, runpp, solve
+from pandapower.control.controller import DERController as der
+from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
+
+import pp_discrete_opf as ppd
+from pp_discrete_opf.security.check import OutageCheck
+
+FIRST_LINE = {"line": {"index": [0]}}
+
+
+def two_buses(n_cables=2, length_km=4.0, band_pu=(0.9, 1.1), **cable_options):
+    net = empty_net()
+    for _ in range(2):
+        bus(net, min_vm_pu=band_pu[0], max_vm_pu=band_pu[1])
+    pp.create_ext_grid(net, 0)
+    for _ in range(n_cables):
+        cable(net, 0, 1, length_km, **cable_options)
+    return net
+
+
+def overhead_lines(count, r_ohm_per_km, band_pu):
+    net = two_buses(0, band_pu=band_pu)
+    for _ in range(count):
+        pp.create_line_from_parameters(
+            net, 0, 1, 8.0, r_ohm_per_km, 0.4, 0.0, 1.0, max_loading_percent=100.0
+        )
+    return net
+
+
+def replayed(net, outage=None, **options):
+    after = copy.deepcopy(net)
+    ppd.apply_setpoints(after, outage=outage)
+    runpp(after, **options)
+    return after
+
+
+def farm_behind_two_cables():
+    net = two_buses()
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 20.0, sn_mva=20.0))
+    return net
+
+
+def test_a_busbar_fault_takes_only_what_lies_behind_it():
+    net = empty_net()
+    hv, busbar, lv, other, farm = (
+        bus(net, vn_kv, min_vm_pu=0.9, max_vm_pu=1.1) for vn_kv in (110, 20, 0.4, 20, 20)
+    )
+    pp.create_ext_grid(net, hv)
+    for mv in (busbar, other):
+        pp.create_transformer(net, hv, mv, "25 MVA 110/20 kV")
+    pp.create_transformer(net, busbar, lv, "0.4 MVA 20/0.4 kV")
+    pp.create_load(net, lv, 0.1)
+    cable(net, other, farm, 2.0)
+    pp.create_sgen(net, farm, 15.0, sn_mva=15.0, controllable=True)
+    intact_mw = solve(net).objective
+    result = solve(net, nminus1_cases={"bus": {"index": [busbar]}})
+    assert result.objective == pytest.approx(intact_mw, abs=1e-4)
+    assert result.outages[["status", "lost_load_mw"]].to_numpy().tolist() == [["secure", 0.1]]
+    assert replayed(net, f"bus {busbar}").res_bus.vm_pu.isna().sum() == 2
+
+
+def test_check_limits_checks_what_runopp_dispatched():
+    net = two_buses()
+    limits = {"min_p_mw": 0, "max_p_mw": 20, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 1, 5.0, controllable=True, **limits)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    pp.runopp(net, numba=False)
+    listed = ppd.check_limits(net, nminus1_cases="all")
+    net.sgen["p_mw"], net.line["in_service"] = net.res_sgen.p_mw, [False, True]
+    runpp(net)
+    assert listed.value.tolist() == pytest.approx([net.res_line.loading_percent[1]] * 2, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rows", [{"trafos": [0, 1], "group": "a"}, {"trafos": [1], "positions": [0]}]
+)
+def test_check_limits_leaves_taps_where_they_stand(rows):
+    net = empty_net()
+    hv, lv = pp.create_bus(net, 110.0), bus(net)
+    pp.create_ext_grid(net, hv, vm_pu=1.02)
+    for tap_pos in (0, -3):
+        pp.create_transformer(
+            net, hv, lv, "40 MVA 110/20 kV", tap_pos=tap_pos, max_loading_percent=100.0
+        )
+    pp.create_load(net, lv, 5.0, 1.0)
+    ppd.create_discrete_trafos(net, **rows)
+    listed = ppd.check_limits(net, nminus1_cases={"trafo": {"index": [0]}})
+    net.trafo["in_service"] = [False, True]
+    runpp(net)
+    assert listed.limit.tolist() == ["max_vm_pu"]
+    assert listed.value[0] == pytest.approx(net.res_bus.vm_pu[lv], abs=1e-6)
+
+
+def test_a_controller_keeps_the_rating_that_it_was_created_with():
+    net = overhead_lines(1, 0.3, (0.9, 1.04))
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 6.0, sn_mva=6.0))
+    der.DERController(net, [0], q_model=der.QModelConstQ(-0.33))
+    net.sgen[["p_mw", "sn_mva"]] = 12.0
+    ppd.runopp_discrete(net, run_control=True)
+    after = replayed(net, run_control=True)
+    assert after.res_sgen.q_mvar[0] == pytest.approx(-0.33 * 6.0, abs=1e-4)
+    assert after.res_bus.vm_pu[1] == pytest.approx(net.res_bus.vm_pu[1], abs=1e-6)
+    assert keeps_limits(after)
+
+
+@pytest.mark.parametrize("priorities", [[1, 0], [0, 1]])
+def test_a_curative_action_spares_the_protected_unit(priorities):
+    net = two_buses()
+    net.line["max_loading_percent_temporary"] = 150.0
+    pp.create_sgens(net, [1, 1], 8.0, sn_mva=8.0, controllable=True)
+    net.sgen["curative"], net.sgen["curtailment_priority"] = True, priorities
+    solve(net, nminus1_cases=FIRST_LINE)
+    after = replayed(net, "line 0")
+    assert after.sgen.p_mw[np.argmax(priorities)] == 8.0
+    assert after.res_line.loading_percent[1] == pytest.approx(100, abs=1e-2)
+
+
+def test_an_idle_dcline_has_its_loss_where_runpp_has_it():
+    net = ppd.networks.four_bus_feeder()
+    far, near = pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, far)
+    pp.create_line(net, far, near, 5.0, CABLE)
+    pp.create_dcline(net, 1, near, 0.0, 1.0, 0.2, vm_from_pu=1.02, vm_to_pu=1.0)
+    net.dcline["controllable"] = False
+    idle_mw = solve(net).objective
+    net.dcline["p_mw"] = -1e-9
+    assert idle_mw == pytest.approx(solve(net).objective)
+
+
+def test_the_intact_objective_starts_no_gen_for_security():
+    net = two_buses()
+    pp.create_load(net, 1, 15.0)
+    limits = {"min_p_mw": 4, "max_p_mw": 6, "min_q_mvar": -6, "max_q_mvar": 6}
+    ppd.create_discrete_gen(net, pp.create_gen(net, 1, 4.0, in_service=False, **limits))
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    pp.create_poly_cost(net, 0, "gen", 200.0)
+    plain_eur = solve(net).objective
+    result = solve(net, nminus1_cases="all")
+    assert result.intact_objective == pytest.approx(plain_eur)
+    assert result.objective > plain_eur + 500
+
+
+def test_a_failed_gen_takes_its_voltage_band_with_it():
+    net = two_buses(1)
+    band = {"min_vm_pu": 0.99, "max_vm_pu": 1.01}
+    pp.create_gen(net, 1, 6.0, min_p_mw=6.0, max_p_mw=6.0, controllable=True, **band)
+    ppd.create_discrete_load(net, pp.create_load(net, 1, 15.0), steps_mw=(0, 5, 11))
+    assert solve(net, nminus1_cases={"gen": {"index": [0]}}).objective == pytest.approx(4.0)
+    after = replayed(net, "gen 0")
+    assert keeps_limits(after)
+    assert after.res_bus.vm_pu[1] < 0.99
+
+
+def test_every_call_tells_of_lost_load_and_generation_apart():
+    net = pn.create_cigre_network_mv()
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 120.0
+    pp.create_sgen(net, 5, 0.4)
+    pp.create_storage(net, 5, -0.1, 1.0)  # it discharges, and so counts as generation
+    cases, after = {"trafo": {"index": [0, 1]}}, copy.deepcopy(net)
+    after.trafo["in_service"] = [False, True]
+    runpp(after)
+    lost = {"lost_load_mw": net.load.p_mw.sum() - after.res_load.p_mw.sum()}
+    lost["lost_generation_mw"] = 0.5
+
+    with pytest.warns(ppd.DiscreteOPFWarning, match="trafo 0 cuts off the most load, 24.16 MW"):
+        listed = ppd.check_limits(net, nminus1_cases=cases)
+    assert listed.attrs["lost_supply"]["trafo 0"] == pytest.approx(lost)
+    result = solve(net, nminus1_cases=cases)
+    assert result.outages.loc["trafo 0", list(lost)].to_dict() == pytest.approx(lost)
+    assert "24.16 MW" in str(result)
+    profiles = {("load", "scaling"): pd.DataFrame({0: [0.9, 1.0]})}
+    summary = ppd.run_timeseries_discrete(net, profiles, nminus1_cases=cases).summary
+    assert summary.loc[1, list(lost)].to_dict() == pytest.approx(lost)
+    assert summary.lost_load_mw[0] == pytest.approx(lost["lost_load_mw"] - 0.1 * net.load.p_mw[0])
+    assert set(summary.lost_load_outage) == {"trafo 0"}
+
+
+def test_a_controlled_sgen_is_clipped_to_its_q_limit_after_an_outage():
+    net = overhead_lines(2, 0.22, (0.9, 1.04))
+    farm = pp.create_sgen(net, 1, 12.0, sn_mva=12.0, min_q_mvar=-0.3, max_q_mvar=0.3)
+    ppd.create_discrete_sgen(net, farm)
+    curve = der.QVCurve([0, 1.03, 1.05, 2], [0, 0, -0.4, -0.4])
+    der.DERController(net, [farm], q_model=der.QModelQVCurve(curve))
+    options = {"run_control": True, "enforce_q_lims": True}
+    assert ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, **options).objective > 0
+    assert keeps_limits(replayed(net, "line 0", **options))
+
+
+def test_an_overload_after_an_outage_is_told_where_no_branch_has_a_limit():
+    net = farm_behind_two_cables()
+    net.line = net.line.drop(columns="max_loading_percent")
+    for call in (ppd.check_limits, ppd.runopp_discrete):
+        with pytest.warns(ppd.DiscreteOPFWarning, match="above 100 % after an outage"):
+            call(net, nminus1_cases="all")
+
+
+def test_a_capability_curve_is_read_at_the_chosen_power_after_an_outage():
+    net = overhead_lines(2, 0.1, (0.955, 1.05))
+    pp.create_load(net, 1, 20.0, 6.0)
+    curve = {"id_q_capability_characteristic": 0, "curve_style": "straightLineYValues"}
+    limits = {"min_p_mw": 0.0, "max_p_mw": 10.0, "reactive_capability_curve": True}
+    pp.create_gen(net, 1, 0.0, 0.98, controllable=True, **limits, **curve)
+    net["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": 0, "p_mw": [0.0, 10.0]}
+        | {"q_min_mvar": [-12.0, -2.0], "q_max_mvar": [12.0, 2.0]}
+    )
+    create_q_capability_characteristics_object(net)
+    pp.create_poly_cost(net, 0, "gen", 10.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+    after = replayed(net, "line 0", enforce_q_lims=True)
+    assert after.res_bus.vm_pu[1] == pytest.approx(0.955, abs=2e-4)
+    assert keeps_limits(after)
+
+
+def test_an_outage_of_parallel_circuits_takes_one():
+    net = two_buses(1, parallel=2)
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 20.0, sn_mva=20.0))
+    result = solve(net, nminus1_cases="all")
+    assert result.objective == solve(farm_behind_two_cables(), nminus1_cases="all").objective == 8
+    after = replayed(net, "line 0")
+    assert after.line.loc[0, ["in_service", "parallel"]].tolist() == [True, 1]
+    assert result.outages.value["line 0"] == pytest.approx(after.res_line.loading_percent[0])
+
+
+def test_a_gen_that_saturates_after_an_outage_shows_the_undervoltage():
+    net = two_buses(length_km=30.0, band_pu=(0.95, 1.1))
+    pp.create_load(net, 1, 7.0, 2.0)
+    pp.create_gen(net, 1, 0.5, vm_pu=0.965, min_q_mvar=-2, max_q_mvar=2)
+    listed = ppd.check_limits(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+    net.line["in_service"] = [False, True]
+    runpp(net, enforce_q_lims=True)
+    assert listed.limit.tolist() == ["min_vm_pu"]
+    assert listed.value[0] == pytest.approx(net.res_bus.vm_pu[1], abs=1e-6)
+
+
+def test_the_band_holds_at_a_saturated_gen_that_is_not_controllable():
+    net = two_buses(1, 20.0, (0.95, 1.05))
+    pp.create_gen(net, 1, 1.0, min_q_mvar=-0.5, max_q_mvar=0.5, controllable=False)
+    ppd.create_discrete_load(net, pp.create_load(net, 1, 10.0, 3.0), steps_mw=(0, 1, 4))
+    assert ppd.runopp_discrete(net, enforce_q_lims=True).objective == pytest.approx(6.0)
+    after = replayed(net, enforce_q_lims=True)
+    assert after.res_gen.q_mvar[0] == pytest.approx(0.5)
+    assert keeps_limits(after)
+
+
+def three_winding_station():
+    net = empty_net()
+    sides = [bus(net, vn_kv, min_vm_pu=0.9, max_vm_pu=1.1) for vn_kv in (110.0, 20.0, 10.0)]
+    pp.create_ext_grid(net, 0)
+    pp.create_transformer3w(net, *sides, "63/25/38 MVA 110/20/10 kV", max_loading_percent=100.0)
+    pp.create_sgen(net, 1, 35.0, sn_mva=35.0)
+    return net
+
+
+def test_a_dead_winding_hides_no_overload_of_the_others():
+    net = three_winding_station()
+    net.bus["in_service"] = [True, True, False]
+    ppd.create_discrete_sgen(net, 0)
+    assert ppd.runopp_discrete(net).objective == pytest.approx(14.0)
+
+    net = three_winding_station()
+    net.trafo3w["max_loading_percent"], net.trafo3w["max_loading_percent_nminus1"] = 150.0, 100.0
+    cases = {"bus": {"index": [2]}}
+    outage = ppd.runopp_discrete(net, nminus1_cases=cases, on_infeasible="best_effort").outages
+    assert outage.status.tolist() == ["insecure"]
+    winding_mva = np.sqrt(3) * 20.0 * replayed(net, "bus 2").res_trafo3w.i_mv_ka[0]
+    assert outage.value.iloc[0] == pytest.approx(100 * winding_mva / 25.0, abs=1e-3)
+
+
+def with_trafo3w(net):
+    mv, lv = pp.create_bus(net, 20), pp.create_bus(net, 10)
+    pp.create_transformer3w(net, 0, mv, lv, "63/25/38 MVA 110/20/10 kV")
+    ppd.create_discrete_trafo(net, 0)
+
+
+def with_xward(net):
+    pp.create_xward(net, 2, 0.1, 0.1, 0.1, 0.1, 1, 20, 1.02)
+    limits = {"min_p_mw": 0, "max_p_mw": 1, "min_q_mvar": -1, "max_q_mvar": 1}
+    pp.create_gen(net, 3, 1.0, 1.04, controllable=True, **limits)
+
+
+@pytest.mark.filterwarnings("ignore::pp_discrete_opf.DiscreteOPFWarning")
+@pytest.mark.parametrize("add_inner_node", [with_trafo3w, with_xward])
+def test_a_step_with_an_inner_node_equals_the_single_call(add_inner_node):
+    net = ppd.networks.four_bus_feeder()
+    add_inner_node(net)
+    series = ppd.run_timeseries_discrete(net, {("sgen", "p_mw"): pd.DataFrame({0: [7.5]})})
+    assert series.summary.objective[0] == pytest.approx(solve(net).objective, abs=1e-4)
+
+
+def many_safe_outages():
+    net = two_buses(5)
+    pp.create_load(net, 1, 4.0)
+    pp.create_sgens(net, [1, 1], 1.0)
+    return net, {"line": {"index": "all"}, "sgen": {"index": "all"}}
+
+
+def test_runpp_confirms_a_sample_with_each_kind_or_all_on_request():
+    net, cases = many_safe_outages()
+    outages = solve(net, nminus1_cases=cases).outages
+    sample = outages[outages.checked_by == "runpp"]
+    assert set(sample.table) == {"line", "sgen"}
+    assert len(sample) < len(outages)
+    assert sample.margin.min() == pytest.approx(outages.margin.min())
+    outages = solve(net, nminus1_cases=cases, confirm_outages="all").outages
+    assert set(outages.checked_by) == {"runpp"}
+
+
+def test_where_our_solver_errs_runpp_takes_over_and_says_so(monkeypatch):
+    net, cases = many_safe_outages()
+    net.line["max_loading_percent_nminus1"] = 4.0
+    expected = ppd.check_limits(net, nminus1_cases=cases)
+    assess = OutageCheck.assess
+
+    def halved_loadings(check, *arguments):
+        found = assess(check, *arguments)
+        found.measured.values[:, check.columns.voltage_count :] /= 2
+        return replace(found)
+
+    monkeypatch.setattr(OutageCheck, "assess", halved_loadings)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="disagree.*all 7 outages"):
+        listed = ppd.check_limits(net, nminus1_cases=cases)
+    assert len(listed) == len(expected) > 0
+    with (
+        pytest.warns(ppd.DiscreteOPFWarning, match="disagree"),
+        pytest.raises(ppd.InfeasibleError, match="max_loading_percent_nminus1"),
+    ):
+        ppd.runopp_discrete(net, nminus1_cases=cases)
