@@ -67,7 +67,7 @@ _CHOICES: dict[str, tuple[Any, ...]] = {
     "objective": (*get_args(ObjectiveName), None),
     "flow_limit": FLOW_LIMITS,
     "sharing": get_args(Sharing),
-    **dict.fromkeys(("run_control", "allow_new_loops", "keep_redundancy"), _FLAG),
+    **dict.fromkeys(("run_control", "allow_new_loops", "keep_redundancy", "resupply"), _FLAG),
     "rounding": get_args(Rounding),
     "on_infeasible": get_args(OnInfeasible),
     "confirm_outages": get_args(ConfirmOutages),
@@ -102,6 +102,7 @@ class Options:
     on_infeasible: OnInfeasible = "raise"
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = None
     confirm_outages: ConfirmOutages = "critical"
+    resupply: bool = False
     max_switchings: int | None = None
     allow_new_loops: bool = False
     keep_redundancy: bool = False
@@ -193,6 +194,8 @@ class Options:
             raise InputError(
                 "extend_model must be a function, which is called with the Pyomo model."
             )
+        if self.resupply and self.nminus1_cases is None:
+            raise InputError("resupply needs the outages to plan for. Pass nminus1_cases='all'.")
         if self.solver is not None and self.method == "branch_and_bound":
             raise InputError("method='branch_and_bound' always runs on Bonmin. Leave solver out.")
 

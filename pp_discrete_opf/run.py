@@ -33,7 +33,7 @@ from pp_discrete_opf.results.tables import invalidate, write_results
 from pp_discrete_opf.studies.confirmation import warn_if_not_reproducible
 from pp_discrete_opf.studies.extension import named_model
 from pp_discrete_opf.studies.references import with_references
-from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.secure import warn_of_outages, with_resupply
 from pp_discrete_opf.studies.snapshot import Study
 from pp_discrete_opf.studies.solve import solve
 
@@ -50,6 +50,7 @@ def runopp_discrete(
     on_infeasible: OnInfeasible = Options.on_infeasible,
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = Options.nminus1_cases,
     confirm_outages: ConfirmOutages = Options.confirm_outages,
+    resupply: bool = Options.resupply,
     max_switchings: int | None = Options.max_switchings,
     allow_new_loops: bool = Options.allow_new_loops,
     keep_redundancy: bool = Options.keep_redundancy,
@@ -105,7 +106,8 @@ def runopp_discrete(
         nminus1_cases: The outages that the setpoints must hold in: "all" lines and transformers,
             or a dict as for pandapower's `run_contingency`.
         confirm_outages: Which of them `runpp` confirms: the "critical" ones and a sample, or "all".
-        max_switchings: The most operations of `net.discrete_switch`; a group counts once.
+        resupply: After each outage, switch to supply as much of the lost load as the limits allow.
+        max_switchings: The most operations, before a fault and after each; a group counts once.
         allow_new_loops: Let switching give a voltage level more loops than it has.
         keep_redundancy: Forbid switching that makes a bus depend on a single branch.
         sharing: "least" curtails least in total; "equal" first makes the largest curtailed share
@@ -165,7 +167,7 @@ def _run(net: pandapowerNet, options: Options) -> DiscreteOPFResult:
             snapshot.warn_of_doubtful_input(net)
         if options.init == "results":
             snapshot = replace(snapshot, start=stored_state(net, snapshot.problem))
-        outcome = solve(snapshot, clock)
+        outcome = with_resupply(solve(snapshot, clock), options, clock)
     warn_if_not_reproducible(snapshot, outcome)
     if outcome.security is not None:
         warn_of_outages(snapshot, outcome.security.after)

@@ -31,6 +31,7 @@ LAYERS = [
     {"solvers"},
     {"methods"},
     {"security"},
+    {"resupply"},
     {"results"},
     {"studies"},
     {"networks", "plotting", "run"},

@@ -17,6 +17,7 @@ from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import Prices, prices_at
 from pp_discrete_opf.results.switching import Switching
 from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.confirmation import OutageConfirmation
 from pp_discrete_opf.security.lost_supply import LostSupply
 
 Status = Literal["solved", "time_limit", "best_effort"]
@@ -27,6 +28,7 @@ class Security:
     after: Assessment
     lost_supply: LostSupply
     intact_objective: float  # the optimum without regard to outages
+    confirmation: OutageConfirmation  # in the scenario that was solved
 
 
 @dataclass(frozen=True)

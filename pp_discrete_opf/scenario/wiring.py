@@ -16,7 +16,7 @@ from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
 from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.grid.network import Network, elimination_rank
-from pp_discrete_opf.grid.switches import Operation
+from pp_discrete_opf.grid.switches import Operation, Topology
 from pp_discrete_opf.scenario.phases import no_load_angles
 from pp_discrete_opf.scenario.scenario import Element, Scenario, circuits
 from pp_discrete_opf.scenario.splitting import split
@@ -158,12 +158,16 @@ class Wiring:
         is_live = is_closed & is_supplied[:, self.starts]
         return Layouts(is_closed, is_live, np.where(is_supplied, nodes, -1))
 
+    def open_rows(self, topologies: Sequence[Topology]) -> Bools:
+        """Per topology and row of the operations."""
+        is_made = np.zeros((len(topologies), len(self.operations)), bool)
+        for at, topology in enumerate(topologies):
+            is_made[at, list(topology)] = True
+        return is_made[:, self.row_operations] == self._row_is_closed
+
     def _closed(self, scenarios: Sequence[Scenario]) -> Bools:
-        is_made = np.zeros((len(scenarios), len(self.operations)), bool)
-        for at, scenario in enumerate(scenarios):
-            is_made[at, list(scenario.topology)] = True
         is_closed = np.ones((len(scenarios), len(self.starts) + 1), bool)
-        layouts, rows = np.nonzero(is_made[:, self.row_operations] == self._row_is_closed)
+        layouts, rows = np.nonzero(self.open_rows([scenario.topology for scenario in scenarios]))
         is_closed[layouts, self.row_edges[rows]] = False
         for row, scenario in zip(is_closed, scenarios, strict=True):
             if scenario.failed:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,23 +43,28 @@ class Actions:
     def __init__(
         self, problem: Problem, check: OutageCheck, options: Options, clock: Clock
     ) -> None:
-        self._problem, self._check = problem, check
+        self._problem, self._check, self._curative = problem, check, check.resupplying
         self._options, self._clock = options.for_inner_search(), clock
 
     def least(self, state: State, at: int) -> Action | None:
+        can_move = self._curative.units or self._curative.regulators
+        ranked = self._ranked(state, at)
+        return self.least_of(
+            state, at, [topology for topology, violation in ranked if can_move or not violation]
+        )
+
+    def least_of(self, state: State, at: int, topologies: Sequence[Topology]) -> Action | None:
         """The fewest MW by the operator's priorities, then the fewest operations and steps."""
-        curative, best = self._check.curative, None
+        best = None
         least: tuple[float, ...] = (math.inf,)
-        for topology, violation in self._ranked(state, at):
-            can_help = curative.units or curative.regulators or not violation
-            if can_help and self._effort(state, state, topology) < least:
+        for topology in topologies:
+            if self._effort(state, state, topology) < least:
                 case = self._check.case(at, "nminus1", topology)
-                posed = action_problem(self._problem, curative, case, state)
+                posed = action_problem(self._problem, self._curative, case, state)
                 answer = run_ranked(posed, state, self._options, self._clock, None, explains=False)
                 if (point := answer.point) is not None and answer.failure is None:
-                    action = self.from_solution(
-                        state, point.space.state(point.z, 1), case, at, topology
-                    )
+                    after = point.space.state(point.z, 1)
+                    action = self.from_solution(state, after, case, at, topology)
                     if (effort := self._effort(state, action.state, topology)) < least:
                         best, least = action, effort
         return best
@@ -105,7 +111,7 @@ class Actions:
     def _effort(self, preventive: State, after: State, topology: Topology) -> tuple[float, ...]:
         rules = {term.unit: term for term in self._problem.objective.deviations}
         moved_mw: dict[float, float] = defaultdict(float)
-        for unit in self._check.curative.units:
+        for unit in self._curative.units:
             priority, weight = (
                 (rules[unit].priority, rules[unit].weight) if unit in rules else (0.0, 1.0)
             )

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,16 @@ from pp_discrete_opf.security.outages import Outage
 class ConfirmedAction:
     setpoints: list[Setpoint]  # in their order; `before` is the preventive value
     measured: Measured  # afterwards
-    switches: bool
+    switches: int  # the number of operations
+
+
+class Remainder(NamedTuple):
+    """What stays cut off after re-supply."""
+
+    unserved_mw: float
+    in_the_way: (
+        Reading | str
+    )  # a limit; else "no_path", "max_switchings", "power_flow", "time_limit"
 
 
 @dataclass(frozen=True)
@@ -32,12 +42,15 @@ class Assessment:
     controlled_q_mvar: Floats  # per outage and sgen that follows a controller
     actions: Mapping[int, ConfirmedAction] = field(default_factory=dict)
     by_runpp: frozenset[int] = frozenset()
+    remainders: Sequence[Remainder] | None = None  # per outage; None without re-supply
 
     def stages(self, at: int) -> list[tuple[Monitor, Measured]]:
         """The limits that one outage must keep, each with the values that they hold for."""
         first = self.measured.row(at)
         last = (self.lasting, self.actions[at].measured if at in self.actions else first)
-        return [last] if self.temporary is None else [(self.temporary, first), last]
+        if self.temporary is None and at not in self.actions:
+            return [last]
+        return [(self.temporary or self.lasting, first), last]
 
     @cached_property
     def worst_excess(self) -> Floats:

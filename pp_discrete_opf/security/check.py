@@ -16,7 +16,7 @@ from pp_discrete_opf.powerflow.stacks import Stack
 from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.curative import Curative, with_actions
-from pp_discrete_opf.security.limits import Stage
+from pp_discrete_opf.security.limits import Stage, has_temporary_limits
 from pp_discrete_opf.security.lost_supply import CutOff
 from pp_discrete_opf.security.monitor import Columns, Monitor
 from pp_discrete_opf.security.outages import Outage
@@ -31,9 +31,12 @@ class OutageCheck:
     """For one grid, so that a time series keeps it while only powers change."""
 
     def __init__(
-        self, wiring: Wiring, problem: Problem, outages: Sequence[Outage], curative: Curative
+        self, wiring: Wiring, problem: Problem, outages: Sequence[Outage], resupplying: Curative
     ) -> None:
         """The wiring has the switches if some are curative."""
+        # Only temporary limits give an action the time to relieve the others.
+        curative = resupplying if has_temporary_limits(wiring.net) else Curative()
+        self.resupplying = resupplying
         self.wiring, self.outages, self.curative = wiring, outages, curative
         self.cases, self.cut_off = StagedCases(wiring, problem), CutOff(wiring, outages)
         self.columns = Columns(wiring.net, wiring.network, problem)

@@ -39,20 +39,20 @@ class OutageConfirmation:
     def __init__(
         self, runpp: Runpp, problem: Problem, check: OutageCheck, intact: Verified
     ) -> None:
-        self._runpp, self._problem, self._check, self._intact = runpp, problem, check, intact
+        self._runpp, self.problem, self.check, self.intact = runpp, problem, check, intact
 
     def confirm(
         self, found: Assessment, scope: Scope, actions: Mapping[int, Action] | None = None
     ) -> Assessment:
         """The same assessment with `runpp`'s values, and with the actions."""
-        everything = set(np.flatnonzero(self._check.cut_off.has_slack).tolist())
+        everything = set(np.flatnonzero(self.check.cut_off.has_slack).tolist())
         chosen = everything if scope == "all" else everything & _chosen(found, scope)
         measured = Measured(found.measured.values.copy(), found.measured.is_held.copy())
 
         def run(outages: set[int]) -> None:
             for at in sorted(outages):
                 measured.put(
-                    at, self._by_runpp(at, self._intact.setpoints, found.controlled_q_mvar[at])
+                    at, self._by_runpp(at, self.intact.setpoints, found.controlled_q_mvar[at])
                 )
 
         run(chosen)
@@ -66,7 +66,7 @@ class OutageConfirmation:
                 run(everything - chosen)
                 chosen = everything
                 break
-        playbook = {at: self._confirmed(at, action) for at, action in (actions or {}).items()}
+        playbook = {at: self.confirmed(at, action) for at, action in (actions or {}).items()}
         return replace(
             found, measured=measured, actions=playbook, by_runpp=frozenset({*chosen, *playbook})
         )
@@ -77,7 +77,7 @@ class OutageConfirmation:
             return ""
         if not theirs.converged:
             return "runpp finds no solution"
-        columns = self._check.columns
+        columns = self.check.columns
         # runpp gives a dead branch 0 or NaN, and one without a rating infinity.
         found, expected = (np.nan_to_num(row.values, posinf=0.0) for row in (ours, theirs))
         gaps = abs(found - expected) / columns.tolerance
@@ -87,12 +87,12 @@ class OutageConfirmation:
         table, element = columns.keys[worst]
         return f"{table} {element} has {found[worst]:.6g} against {expected[worst]:.6g}"
 
-    def _confirmed(self, at: int, action: Action) -> ConfirmedAction:
-        check, net, arguments = self._check, self._runpp.net, self._runpp.arguments
-        preventive = {cell[:3]: cell.value for cell in self._intact.setpoints}
-        setpoints = setpoints_of(net, self._problem, action.state, arguments)
+    def confirmed(self, at: int, action: Action, switches_last: bool = False) -> ConfirmedAction:
+        check, net, arguments = self.check, self._runpp.net, self._runpp.arguments
+        preventive = {cell[:3]: cell.value for cell in self.intact.setpoints}
+        setpoints = setpoints_of(net, self.problem, action.state, arguments)
         cells = [cell._replace(before=preventive.get(cell[:3], cell.before)) for cell in setpoints]
-        controlled = {self._problem.units[unit].key for unit in check.controlled}
+        controlled = {self.problem.units[unit].key for unit in check.controlled}
         acted = [
             cell
             for cell in cells
@@ -110,17 +110,18 @@ class OutageConfirmation:
         if check.controlled:
             cases = check.cases.at("nminus1")
             flows = Stack(cases, [check.outages[at].scenario(topology)]).solve(
-                self._problem, cases.state_by_point(action.state)
+                self.problem, cases.state_by_point(action.state)
             )
-            q_mvar = flows.q_pu[0, check.controlled] * self._problem.network.base_mva
-        measured = self._by_runpp(at, [*self._intact.setpoints, *acted], q_mvar, topology)
-        return ConfirmedAction([*switched, *acted], measured, bool(switched))
+            q_mvar = flows.q_pu[0, check.controlled] * self.problem.network.base_mva
+        measured = self._by_runpp(at, [*self.intact.setpoints, *acted], q_mvar, topology)
+        in_order = [*acted, *switched] if switches_last else [*switched, *acted]
+        return ConfirmedAction(in_order, measured, len(action.operations))
 
     def _by_runpp(
         self, at: int, setpoints: list[Setpoint], q_mvar: Floats, topology: Topology = PRESENT
     ) -> Measured:
         """The controllers start from `q_mvar`, and go on as in `run_control` if that is not it."""
-        check, net, problem = self._check, self._runpp.net, self._problem
+        check, net, problem = self.check, self._runpp.net, self.problem
         scenario = Scenario.at(for_runpp(net, problem, setpoints))
         net = scenario._replace(failed=check.outages[at].members, topology=topology).net(
             net, check.wiring.operations
@@ -130,7 +131,7 @@ class OutageConfirmation:
             sgen: q / (read("sgen", sgen, "scaling") or math.inf)
             for sgen, q in zip(sgens, q_mvar, strict=True)
         }
-        warm = start_at(np.append(self._intact.state.voltage_pu, 1.0)[problem.network.bus_nodes])
+        warm = start_at(np.append(self.intact.state.voltage_pu, 1.0)[problem.network.bus_nodes])
         for _ in range(_MOST_CONTROLLER_STEPS):
             if steps:
                 net = Scenario(

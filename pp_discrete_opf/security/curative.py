@@ -35,9 +35,9 @@ class Curative:
 
 
 def read_curative(
-    net: pandapowerNet, problem: Problem, operations: Sequence[Operation]
+    net: pandapowerNet, problem: Problem, operations: Sequence[Operation], resupply: bool
 ) -> Curative:
-    """Nothing, unless temporary limits give an action the time."""
+    """Nothing, unless temporary limits or re-supply give them something to do."""
     marked = {
         (table, element)
         for table in (*UNIT_TABLES, "dcline")
@@ -62,7 +62,7 @@ def read_curative(
     curative = Curative(
         tuple(units), _curative_groups(problem.regulators), _curative_groups(operations)
     )
-    if curative and not has_temporary_limits(net):
+    if curative and not (resupply or has_temporary_limits(net)):
         warn(
             "No temporary limits are set, so they equal the N-1 limits and curative devices "
             "gain nothing. Set 'max_loading_percent_temporary' in net.line and net.trafo, or "

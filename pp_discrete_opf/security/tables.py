@@ -9,6 +9,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.columns import element_name
 from pp_discrete_opf.grid.limits import BRANCH_TABLES
+from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.lost_supply import LostSupply
 
@@ -18,37 +19,51 @@ _DTYPES = {
     **{"value": float, "bound": float, "margin": float, "unit": object},
     **{"lost_load_mw": float, "lost_generation_mw": float, "checked_by": object},
 }
+_RESUPPLY_DTYPES = {"unserved_mw": float, "operations": "int64"}
 
 
 def outage_table(net: pandapowerNet, found: Assessment, lost: LostSupply) -> pd.DataFrame:
-    rows = []
-    for at, outage in enumerate(found.outages):
-        status = "curative" if at in found.actions else "secure"
-        if found.violations_of(at):
-            status = "insecure" if found.has_solution(at) else "no_solution"
-        row = dict.fromkeys(_DTYPES) | {
+    dtypes = _DTYPES | ({} if found.remainders is None else _RESUPPLY_DTYPES)
+    rows = [
+        dict.fromkeys(dtypes)
+        | _verdict(net, found, at)
+        | {
             "table": outage.table,
             "element": outage.element,
             "name": element_name(net, outage.table, outage.element),
-            "status": status,
             "lost_load_mw": lost.load_mw[at],
             "lost_generation_mw": lost.generation_mw[at],
             "checked_by": "runpp" if at in found.by_runpp else "batch",
         }
-        if (worst := found.tightest(at)) is not None:
-            row |= {
-                "worst_table": worst.table,
-                "worst_element": worst.element,
-                "worst_name": element_name(net, worst.table, worst.element),
-                "limit": worst.limit,
-                "value": worst.value,
-                "bound": worst.bound,
-                "margin": -worst.excess,
-                "unit": worst.unit,
-            }
-        rows.append(row)
+        for at, outage in enumerate(found.outages)
+    ]
     index = pd.Index([outage.label for outage in found.outages], name="outage", dtype=object)
-    return pd.DataFrame(rows, index, list(_DTYPES)).astype(_DTYPES)
+    return pd.DataFrame(rows, index, list(dtypes)).astype(dtypes)
+
+
+def _verdict(net: pandapowerNet, found: Assessment, at: int) -> dict[str, object]:
+    """The status, with the tightest limit or with the one in the way of more supply."""
+    cells: dict[str, object] = {"status": "curative" if at in found.actions else "secure"}
+    limit: Reading | str | None = found.tightest(at)
+    if found.remainders is not None:
+        cells["operations"] = found.actions[at].switches if at in found.actions else 0
+        cells["unserved_mw"], in_the_way = found.remainders[at]
+    if found.violations_of(at):
+        cells["status"] = "insecure" if found.has_solution(at) else "no_solution"
+    elif cells.get("unserved_mw"):
+        cells["status"], limit = "unserved", in_the_way
+    if not isinstance(limit, Reading):
+        return cells | {"limit": limit}
+    return cells | {
+        "worst_table": limit.table,
+        "worst_element": limit.element,
+        "worst_name": element_name(net, limit.table, limit.element),
+        "limit": limit.limit,
+        "value": limit.value,
+        "bound": limit.bound,
+        "margin": -limit.excess,
+        "unit": limit.unit,
+    }
 
 
 def highest_loadings(found: Assessment) -> dict[str, Floats]:

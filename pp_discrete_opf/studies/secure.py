@@ -12,10 +12,13 @@ from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.setpoints import cleaned
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
+from pp_discrete_opf.options import Options
 from pp_discrete_opf.plausibility.grid_limits import warn_of_unlimited_overloads
 from pp_discrete_opf.results.outcome import Outcome, Security
+from pp_discrete_opf.resupply.plans import resupplied
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.confirmation import OutageConfirmation
+from pp_discrete_opf.security.outages import Outage
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
 from pp_discrete_opf.studies.confirmation import confirmed, out_of_time
@@ -50,35 +53,42 @@ def confirmed_with_outages(snapshot: Snapshot, intact: Answer | None, secured: S
         after=confirmation.confirm(found, snapshot.options.confirm_outages, secured.actions),
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
+        confirmation=confirmation,
     )
     is_late = secured.ran_out_of_time or (intact is not None and intact.status == "time_limit")
     return replace(outcome, security=security, status="time_limit" if is_late else outcome.status)
 
 
+def with_resupply(outcome: Outcome, options: Options, clock: Clock) -> Outcome:
+    """It follows the setpoints, and never changes them."""
+    security = outcome.security
+    if security is None or not options.resupply:
+        return outcome
+    with clock.timed("search"):
+        found = resupplied(security.after, security.confirmation, options, clock)
+    outcome = replace(outcome, security=replace(security, after=found))
+    is_late = any(remainder.in_the_way == "time_limit" for remainder in found.remainders or ())
+    return outcome.cut_short() if is_late else outcome
+
+
 def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
     """Where "secure" says less than the user may think."""
     warn_of_unlimited_overloads(snapshot.runpp.net, highest_loadings(found), " after an outage")
-    check = snapshot.outage_check
-    if check.curative.operations:
-        wiring, ties = (
-            check.wiring,
-            [at for at in check.curative.operations if not any(snapshot.operations[at].is_closed)],
+    check, wiring = snapshot.outage_check, snapshot.outage_check.wiring
+    ties = frozenset(
+        at for at in check.curative.operations if not any(wiring.operations[at].is_closed)
+    )
+
+    def can_be_resupplied(outage: Outage) -> bool:
+        layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
+        now, closed = layouts.nodes[:, wiring.has_load] >= 0
+        return bool(np.any(closed & ~now))
+
+    is_unasked = ties and not snapshot.options.resupply
+    if labels := [
+        outage.label for outage in check.outages if is_unasked and can_be_resupplied(outage)
+    ]:
+        warn(
+            f"After the outage of {listing(labels)}, curative switches could supply the lost "
+            "load again, but here they only relieve limits. Pass resupply=True to plan that."
         )
-        fed = [
-            wiring.layouts([outage.scenario(), outage.scenario(frozenset(ties))]).nodes[
-                :, wiring.has_load
-            ]
-            >= 0
-            for outage in check.outages
-        ]
-        restorable = [
-            outage.label
-            for outage, (now, closed) in zip(check.outages, fed, strict=True)
-            if np.any(closed & ~now)
-        ]
-        if restorable:
-            warn(
-                f"After the outage of {listing(restorable)}, curative switches could supply the "
-                "lost load again, but they only relieve limits. Whether the grid can carry that "
-                "load is not checked."
-            )

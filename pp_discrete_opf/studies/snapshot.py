@@ -30,6 +30,7 @@ from pp_discrete_opf.security.outages import Outage, failing_buses, in_service, 
 from pp_discrete_opf.solvers.pyomo_solver import find_solver
 from pp_discrete_opf.studies.extension import extended
 from pp_discrete_opf.tables.rows import Row, read_rows
+from pp_discrete_opf.tables.schema import SWITCH
 
 AS_IT_IS = Scenario()
 
@@ -177,16 +178,25 @@ class Snapshot:
         """The switches and groups, with the states that they have here."""
         return read_operations(self.runpp.net, self.study.rows)
 
+    @cached_property
+    def switchable(self) -> tuple[Operation, ...]:
+        """With those that are free only after a fault: for re-supply, by default every switch."""
+        if self.operations or not self.options.resupply:
+            return self.operations
+        rows = [
+            Row(SWITCH, at, "switch", at, "", None, None, 0.0, curative=True)
+            for at in self.runpp.net.switch.index.tolist()
+        ]
+        has_table = len(self.runpp.net.get(SWITCH.table, ())) > 0
+        return () if has_table else read_operations(self.runpp.net, rows)
+
     @property
     def wiring(self) -> Wiring:
         """With all switches."""
-        net, network, buses = (
-            self.runpp.net,
-            self.problem.network,
-            failing_buses(self.outages or ()),
-        )
+        net, network = self.runpp.net, self.problem.network
+        buses = failing_buses(self.outages or ())
         return self.study.wirings.get(
-            (network, *buses), lambda: Wiring(net, network, self.operations, buses)
+            (network, *buses), lambda: Wiring(net, network, self.switchable, buses)
         )
 
     @property
@@ -195,8 +205,9 @@ class Snapshot:
 
     def _check_of(self, problem: Problem) -> OutageCheck:
         def make() -> OutageCheck:
-            net, can_switch = self.runpp.net, self.options.max_switchings != 0
-            curative = read_curative(net, problem, self.operations * can_switch)
+            net, resupply = self.runpp.net, self.options.resupply
+            can_switch = self.options.max_switchings != 0 or resupply
+            curative = read_curative(net, problem, self.switchable * can_switch, resupply)
             outages = in_service(net, self.outages or (), problem)
             wiring = (
                 self.wiring
@@ -227,10 +238,15 @@ class Snapshot:
     def warn_of_doubtful_input(self, net: pandapowerNet, profiled: Collection[Cell] = ()) -> None:
         """Once for each study. `net` has the user's controllers."""
         for name in ("max_switchings", "allow_new_loops", "keep_redundancy"):
-            if getattr(self.options, name) and not self.operations:
+            if getattr(self.options, name) and not self.switchable:
                 warn(f"{name} has no effect without switches. Call create_discrete_switches first.")
         if self.options.confirm_outages == "all" and self.outages is None:
             warn("confirm_outages has no effect without outages. Pass nminus1_cases, too.")
+        if self.options.resupply and not self.outage_check.resupplying.operations:
+            warn(
+                "resupply has no switch to operate. Set 'curative' in net.discrete_switch; for "
+                "open points that are lines out of service, add rows with table='line'."
+            )
         solved = self.runpp.net if self.before else None
         warn_of_doubtful_input(
             net,

@@ -1,0 +1,50 @@
+"""The rules of switching where dead parts may be supplied again, and the order of a plan."""
+
+from __future__ import annotations
+
+from pp_discrete_opf.arrays import Bools
+from pp_discrete_opf.grid.switches import Topology
+from pp_discrete_opf.options import Options
+from pp_discrete_opf.scenario.scenario import Element, Scenario
+from pp_discrete_opf.scenario.wiring import Layouts, Wiring
+from pp_discrete_opf.topology.rules import Rules
+
+
+class ResupplyRules(Rules):
+    """What was dead before the fault stays so, and what the fault has spared stays supplied."""
+
+    def __init__(self, wiring: Wiring, options: Options, failed: tuple[Element, ...]) -> None:
+        super().__init__(wiring, options, failed)
+        intact = wiring.layouts([Scenario()])
+        self._stays_dead = (intact.nodes[0] < 0) & wiring.has_power
+        self._intact_loops = self._loop_count(intact)
+
+    @property
+    def needs_supply(self) -> Bools:
+        return self._needs_supply
+
+    def has_spare_loop(self, layout: Layouts) -> bool:
+        return self._loops is None or self._loop_count(layout) < self._intact_loops
+
+    def _loop_count(self, layout: Layouts) -> int:
+        return int(layout.is_live.sum() - (layout.nodes >= 0).sum())
+
+    def in_order(self, topology: Topology) -> tuple[int, ...]:
+        """Dead parts are split and room is made before any is picked up, and no bus is dropped.
+
+        So load that is passed on is fed from both sides for a moment.
+        """
+        made: list[int] = []
+        while waiting := sorted(topology.difference(made)):
+            layouts = self.layouts([frozenset((*made, *next_)) for next_ in ((), *zip(waiting))])
+            before, *after = (layouts.nodes >= 0) & self.wiring.has_bus
+            ranks = [
+                (
+                    (before & ~now).any(),
+                    not all(self.wiring.operations[at].is_closed),
+                    (now & ~before).any(),
+                )
+                for at, now in zip(waiting, after, strict=True)
+            ]
+            made.append(waiting[ranks.index(min(ranks))])
+        return tuple(made)
