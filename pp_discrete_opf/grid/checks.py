@@ -142,17 +142,19 @@ def _check_numbers(net: pandapowerNet) -> None:
         for table, columns in required.items():
             for column in columns if len(net[table]) else ():
                 values = numbers(net, table, column)
-                bad = ~(np.isfinite(values) & (values > lowest))
+                is_bad = ~(np.isfinite(values) & (values > lowest))
                 active = everywhere | flags(net, table, "in_service", True)
-                refuse_where(net, table, column, bad & active, problem)
-    for table, column, others in (
+                refuse_where(net, table, column, is_bad & active, problem)
+    for table, column, resistances in (
         ("line", "x_ohm_per_km", ("r_ohm_per_km",)),
         ("impedance", "xft_pu", ("rft_pu",)),
         ("trafo", "vk_percent", ()),
     ):
-        zero = np.all([numbers(net, table, name) == 0 for name in (column, *others)], axis=0)
+        is_zero = np.all(
+            [numbers(net, table, name) == 0 for name in (column, *resistances)], axis=0
+        )
         problem = "leaves no impedance. Give one, or join the buses by a closed switch."
-        refuse_where(net, table, column, zero & flags(net, table, "in_service", True), problem)
+        refuse_where(net, table, column, is_zero & flags(net, table, "in_service", True), problem)
     too_large = abs(numbers(net, "trafo", "vkr_percent")) > abs(numbers(net, "trafo", "vk_percent"))
     too_large &= flags(net, "trafo", "in_service", True)
     refuse_where(net, "trafo", "vkr_percent", too_large, "exceeds 'vk_percent'. Lower it.")

@@ -44,11 +44,11 @@ def flags(net: pandapowerNet, table: str, column: str, default: bool) -> Bools:
     values = frame[column].to_numpy()
     if values.dtype == bool:
         return values
-    found = np.full(len(frame), default)
+    parsed = np.full(len(frame), default)
     for position in np.flatnonzero(frame[column].notna().to_numpy()):
         where = cells.cell(table, frame.index[position], column)
-        found[position] = cells.read_flag(values[position], where, default)
-    return found
+        parsed[position] = cells.read_flag(values[position], where, default)
+    return parsed
 
 
 def write_numbers(net: pandapowerNet, table: str, column: str, elements: Any, values: Any) -> None:

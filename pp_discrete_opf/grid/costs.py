@@ -29,14 +29,14 @@ _COST_TABLES = ("poly_cost", "pwl_cost")
 _FITTING_NOISE = 1e-12
 
 
-def objective_name(net: pandapowerNet, given: ObjectiveName | None) -> ObjectiveName:
+def objective_name(net: pandapowerNet, requested: ObjectiveName | None) -> ObjectiveName:
     has_costs = len(net.poly_cost) + len(net.pwl_cost) > 0
-    if given == "cost" and not has_costs:
+    if requested == "cost" and not has_costs:
         raise InputError(
             "objective='cost' needs rows in net.poly_cost or net.pwl_cost. Add some, "
             "or choose objective='curtailment'."
         )
-    return given or ("cost" if has_costs else "curtailment")
+    return requested or ("cost" if has_costs else "curtailment")
 
 
 def priced_elements(net: pandapowerNet) -> set[tuple[str, int]]:

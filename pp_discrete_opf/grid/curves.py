@@ -44,11 +44,17 @@ def read_curve(net: pandapowerNet, table: str, element: int) -> CapabilityCurve:
             f"{where}: net.q_capability_curve_table has no curve {curve_id}. "
             "Add it, or set 'reactive_capability_curve' to False."
         )
-    own = points[points.id_q_capability_curve == curve_id].sort_values("p_mw")
-    p_mw, low, high = own[_COLUMNS].to_numpy(dtype=float).T
-    if not (np.isfinite(p_mw + low + high).all() and all(np.diff(p_mw) > 0) and all(low <= high)):
+    curve_points = points[points.id_q_capability_curve == curve_id].sort_values("p_mw")
+    p_mw, min_q_mvar, max_q_mvar = curve_points[_COLUMNS].to_numpy(dtype=float).T
+    if not (
+        np.isfinite(p_mw + min_q_mvar + max_q_mvar).all()
+        and all(np.diff(p_mw) > 0)
+        and all(min_q_mvar <= max_q_mvar)
+    ):
         raise InputError(
             f"{where}: curve {curve_id} in net.q_capability_curve_table cannot be used. Give "
             "finite values, each 'p_mw' once, and 'q_min_mvar' no higher than 'q_max_mvar'."
         )
-    return CapabilityCurve(tuple(p_mw.tolist()), tuple(low.tolist()), tuple(high.tolist()))
+    return CapabilityCurve(
+        tuple(p_mw.tolist()), tuple(min_q_mvar.tolist()), tuple(max_q_mvar.tolist())
+    )

@@ -210,17 +210,19 @@ def shunt_admittance_mva(converted: pandapowerNet, element: int) -> complex:
     return complex(np.nansum(totals[0] - totals[1]))
 
 
-def matching_nodes(network: Network, other: Network) -> Ints:
+def matching_nodes(network: Network, reference: Network) -> Ints:
     """Per node, the one of another conversion with the same bus or branch end; else -1."""
     matches = np.full(network.node_count, -1)
     for table, branches in network.branches_of.items():
-        twins = other.branches_of.get(table, branches[:, :0])
+        twins = reference.branches_of.get(table, branches[:, :0])
         if twins.shape == branches.shape:
-            both = (branches >= 0) & (twins >= 0)
-            matches[network.from_node[branches[both]]] = other.from_node[twins[both]]
-            matches[network.to_node[branches[both]]] = other.to_node[twins[both]]
-    both = (network.bus_nodes >= 0) & (other.bus_nodes >= 0)
-    matches[network.bus_nodes[both]] = other.bus_nodes[both]
+            is_in_both = (branches >= 0) & (twins >= 0)
+            matches[network.from_node[branches[is_in_both]]] = reference.from_node[
+                twins[is_in_both]
+            ]
+            matches[network.to_node[branches[is_in_both]]] = reference.to_node[twins[is_in_both]]
+    is_in_both = (network.bus_nodes >= 0) & (reference.bus_nodes >= 0)
+    matches[network.bus_nodes[is_in_both]] = reference.bus_nodes[is_in_both]
     return matches
 
 
@@ -259,8 +261,10 @@ def _natural_base_mva(net: pandapowerNet, admittance_mva: Complexes) -> float:
     return 10.0 ** round(np.log10(typical_mva) + 1e-6)
 
 
-def _check_finite(net: pandapowerNet, admittance: Complexes, branches_of: dict[str, Ints]) -> None:
-    broken = np.flatnonzero(~np.isfinite(admittance).all(axis=1))
+def _check_finite(
+    net: pandapowerNet, admittance_mva: Complexes, branches_of: dict[str, Ints]
+) -> None:
+    broken = np.flatnonzero(~np.isfinite(admittance_mva).all(axis=1))
     for table, branches in branches_of.items() if len(broken) else ():
         rows = np.flatnonzero(np.isin(branches, broken).any(axis=0))
         if len(rows):

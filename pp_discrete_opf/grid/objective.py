@@ -44,10 +44,10 @@ class Goal:
     def value(self, units: Sequence[Unit], p_mw: Floats) -> float:
         if self.is_share:
             return max(
-                0.0, *(1 - p_mw[each.unit] / units[each.unit].p_mw for each in self.deviations)
+                0.0, *(1 - p_mw[term.unit] / units[term.unit].p_mw for term in self.deviations)
             )
         return sum(
-            each.weight * abs(p_mw[each.unit] - units[each.unit].p_mw) for each in self.deviations
+            term.weight * abs(p_mw[term.unit] - units[term.unit].p_mw) for term in self.deviations
         )
 
 
@@ -88,33 +88,35 @@ class Objective:
     def surcharge(self, units: Sequence[Unit], p_mw: Floats) -> float:
         """What the weights add to the reported value."""
         return sum(
-            (each.weight - 1) * abs(p_mw[each.unit] - units[each.unit].p_mw)
-            for each in self.deviations
+            (term.weight - 1) * abs(p_mw[term.unit] - units[term.unit].p_mw)
+            for term in self.deviations
         )
 
     @property
     def has_rules(self) -> bool:
-        priorities = {each.priority for each in self.deviations}
-        is_weighted = any(each.weight != 1 for each in self.deviations)
+        priorities = {term.priority for term in self.deviations}
+        is_weighted = any(term.weight != 1 for term in self.deviations)
         return self.shares_equally or len(priorities) > 1 or is_weighted
 
     def without_rules(self) -> Objective:
-        deviations = tuple(Deviation(each.unit, each.up, each.down) for each in self.deviations)
+        deviations = tuple(Deviation(term.unit, term.up, term.down) for term in self.deviations)
         return Objective(self.name, self.costs, deviations)
 
     def goals(self, units: Sequence[Unit]) -> list[Goal]:
         """What the operator's rules make least, in their order, before the objective itself."""
         goals = []
-        for priority in sorted({each.priority for each in self.deviations}, reverse=True):
-            own = tuple(
-                replace(each, weight=each.weight / self.typical_weight)
-                for each in self.deviations
-                if each.priority == priority
+        for priority in sorted({term.priority for term in self.deviations}, reverse=True):
+            of_priority = tuple(
+                replace(term, weight=term.weight / self.typical_weight)
+                for term in self.deviations
+                if term.priority == priority
             )
             sharing = tuple(
-                each for each in own if self.shares_equally and units[each.unit].can_share
+                term for term in of_priority if self.shares_equally and units[term.unit].can_share
             )
-            goals += [Goal(sharing, is_share=True)] * bool(sharing) + [Goal(own, is_share=False)]
+            goals += [Goal(sharing, is_share=True)] * bool(sharing) + [
+                Goal(of_priority, is_share=False)
+            ]
         return goals[:-1]
 
     def typical_price(self, base_mva: float) -> float:

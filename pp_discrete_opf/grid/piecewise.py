@@ -20,11 +20,11 @@ _WIDEST_SEGMENT_MW = 1e9
 
 def read_lines(points: Any, where: str) -> tuple[tuple[float, float], ...]:
     """Slopes and intercepts. As in pandapower, the first segment's line runs through the origin."""
-    starts, widths, given = _segments(points, where)
-    slopes = _rising(given, widths, where).tolist()
+    starts, widths, prices = _segments(points, where)
+    slopes = _rising(prices, widths, where).tolist()
     # The first breakpoint keeps its cost, however far off the curve's ends are.
     first_breakpoint = float(starts[1]) if len(starts) > 1 else 0.0
-    lines = [(slopes[0], (float(given[0]) - slopes[0]) * first_breakpoint)]
+    lines = [(slopes[0], (float(prices[0]) - slopes[0]) * first_breakpoint)]
     for start, slope in zip(starts[1:].tolist(), slopes[1:], strict=True):
         if slope != lines[-1][0]:
             lines.append((slope, lines[-1][1] + (lines[-1][0] - slope) * start))
@@ -50,26 +50,30 @@ def _segments(points: Any, where: str) -> tuple[Floats, Floats, Floats]:
     )
 
 
-def _rising(given: Floats, widths: Floats, where: str) -> Floats:
+def _rising(prices: Floats, widths: Floats, where: str) -> Floats:
     """The slopes of the convex hull, found by pooling adjacent segments whose prices fall."""
-    slopes = given.copy()
+    slopes = prices.copy()
     firsts: list[int] = []
-    for last in range(len(given)):
+    for last in range(len(prices)):
         first = last
         while firsts and slopes[firsts[-1]] > slopes[first]:
             first = firsts.pop()
             pool = slice(first, last + 1)
-            slopes[pool] = np.average(given[pool], weights=widths[pool])
+            slopes[pool] = np.average(prices[pool], weights=widths[pool])
         firsts.append(first)
-    float_noise = 1e-9 * abs(given).max()
-    for first, end in zip(firsts, [*firsts[1:], len(given)], strict=True):
-        change, own, width = (given - slopes)[first:end], abs(given[first:end]), widths[first:end]
-        is_rounding = abs(change).max() <= _PRICE_SHARE * own.max() and (
-            abs(np.cumsum(change * width)).max() <= _BULGE_SHARE * (own @ width)
+    float_noise = 1e-9 * abs(prices).max()
+    for first, end in zip(firsts, [*firsts[1:], len(prices)], strict=True):
+        change, magnitudes, width = (
+            (prices - slopes)[first:end],
+            abs(prices[first:end]),
+            widths[first:end],
+        )
+        is_rounding = abs(change).max() <= _PRICE_SHARE * magnitudes.max() and (
+            abs(np.cumsum(change * width)).max() <= _BULGE_SHARE * (magnitudes @ width)
         )
         if not is_rounding and abs(change).max() > float_noise:
             raise InputError(
-                f"{where}: the prices {given.tolist()} fall, so the cost is not convex and a local "
+                f"{where}: the prices {prices.tolist()} fall, so the cost is not convex and a local "
                 "solver could end on the wrong segment. Order the prices so that they rise."
             )
     return slopes

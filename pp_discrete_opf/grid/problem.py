@@ -161,7 +161,10 @@ class Problem:
 
     def as_it_stands(self) -> Problem:
         """With each tap and shunt where the net has it, which no regulator may be able to say."""
-        if all(len(set(r.present)) == 1 and r.present[0] in r.knots for r in self.regulators):
+        if all(
+            len(set(regulator.present)) == 1 and regulator.present[0] in regulator.knots
+            for regulator in self.regulators
+        ):
             return self
         intact = replace(self.intact, regulator_setpoints=np.arange(0))
         return replace(
@@ -203,7 +206,9 @@ class Problem:
 
     def optimised_elements(self) -> set[tuple[str, int]]:
         regulated = {
-            (row.element_table, row.element) for each in self.regulators for row in each.rows
+            (row.element_table, row.element)
+            for regulator in self.regulators
+            for row in regulator.rows
         }
         return regulated | {unit.key for unit in self.units if unit.controllable}
 
@@ -293,10 +298,12 @@ def read_case(
     slack_weights: Floats | None,
 ) -> Case:
     """The intact grid of a converted net."""
-    inner, node_of_bus = xward_sources(net), network.node_of_bus
+    xward_nodes, node_of_bus = xward_sources(net), network.node_of_bus
     unit_nodes = np.array(
         [
-            inner.get(unit.element, -1) if unit.table == "xward" else node_of_bus.get(unit.bus, -1)
+            xward_nodes.get(unit.element, -1)
+            if unit.table == "xward"
+            else node_of_bus.get(unit.bus, -1)
             for unit in units
         ]
     )

@@ -75,7 +75,7 @@ def der_controllers(net: pandapowerNet) -> pd.Series:
     if not len(net.get("controller", ())):
         return pd.Series(dtype=object)
     active = net.controller.object[flags(net, "controller", "in_service", True)]
-    return active[[hasattr(each, "q_model") for each in active]]
+    return active[[hasattr(controller, "q_model") for controller in active]]
 
 
 def read_q_controls(net: pandapowerNet, enforces_q: bool) -> dict[int, QControl]:
@@ -174,7 +174,7 @@ def _sampled(area: Any) -> tuple[Floats | None, Floats | None]:
     return _table(by_p, _P_SAMPLES_PU, "p_pu"), _table(by_vm, _VM_SAMPLES_PU, "vm_pu")
 
 
-def _table(area: Any, samples: Floats, name: str) -> Floats | None:
+def _table(area: Any, samples: Floats, argument: str) -> Floats | None:
     if area is None:
         return None
     # Its corners are among its numbers, whatever it calls them.
@@ -185,7 +185,7 @@ def _table(area: Any, samples: Floats, name: str) -> Floats | None:
     points = np.unique(np.concatenate([samples, corners, corners - _JUMP, corners + _JUMP]))
     if outline is not None:
         return np.vstack([points, *_polygon_ranges(outline, points)])
-    ranges = area.q_flexibility(**{"p_pu": None, "vm_pu": None, name: points})
+    ranges = area.q_flexibility(**{"p_pu": None, "vm_pu": None, argument: points})
     return np.vstack([points, np.asarray(ranges, float).T])
 
 
@@ -220,21 +220,21 @@ def next_q_mvar(net: pandapowerNet, control: QControl, elements: list[int]) -> F
             "with one range of Q at each P and voltage, or pass it raise_merge_overlap=False."
         ) from error
     p_mw, q_mvar = controller.p_mw.to_numpy(), controller.q_mvar.to_numpy()
-    following = control.clipped(p_mw, np.asarray(controller.target_q_mvar))
-    is_held = control.enforced and np.allclose(following, q_mvar, atol=controller.max_q_error)
-    return None if is_held else following
+    next_mvar = control.clipped(p_mw, np.asarray(controller.target_q_mvar))
+    is_held = control.enforced and np.allclose(next_mvar, q_mvar, atol=controller.max_q_error)
+    return None if is_held else next_mvar
 
 
 def refreshed(net: pandapowerNet, controller: Any, elements: list[int]) -> Any:
     """A copy for these of its sgens, which starts from their powers in the table."""
-    other, places = copy.copy(controller), pd.Index(controller.element_index).get_indexer(elements)
-    other.element_index = elements
+    copied, places = copy.copy(controller), pd.Index(controller.element_index).get_indexer(elements)
+    copied.element_index = elements
     for name in ("bus", "sn_mva"):
-        setattr(other, name, pd.Series(np.ravel(getattr(controller, name))[places], elements))
+        setattr(copied, name, pd.Series(np.ravel(getattr(controller, name))[places], elements))
     if np.size(controller.saturate_sn_mva) > 1:
-        other.saturate_sn_mva = np.asarray(controller.saturate_sn_mva)[places]
-    _take_over_powers(net, other)
-    return other
+        copied.saturate_sn_mva = np.asarray(controller.saturate_sn_mva)[places]
+    _take_over_powers(net, copied)
+    return copied
 
 
 def update_controllers(net: pandapowerNet, written: Container[tuple[str, int]]) -> None:

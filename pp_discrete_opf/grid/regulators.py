@@ -132,14 +132,18 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
     admittances: dict[Winding, Complexes] = {}
     for row in rows:
         table, sampled = row.element_table, _matrix_rows(net, row, knots)
-        own = {
+        winding_rows = {
             (table, winding, net[table].index.get_loc(row.element)): sampled[winding]
             for winding in np.flatnonzero(_branches(net, network, row) >= 0).tolist()
         }
-        matrix_rows |= own
-        admittances |= {at: admittances_mva(net, own[at]) / network.base_mva for at in own}
-        found = np.array([admittances[winding] for winding in own])
-        if not np.isfinite(found).all() or (len(knots) > 1 and (found == found[:, :1]).all()):
+        matrix_rows |= winding_rows
+        admittances |= {
+            at: admittances_mva(net, winding_rows[at]) / network.base_mva for at in winding_rows
+        }
+        sampled_pu = np.array([admittances[winding] for winding in winding_rows])
+        if not np.isfinite(sampled_pu).all() or (
+            len(knots) > 1 and (sampled_pu == sampled_pu[:, :1]).all()
+        ):
             raise InputError(
                 f"{row.where()}: the tap of {row.element_table} {row.element} has no usable "
                 "effect in runpp. Check its 'tap_step_percent', 'tap_step_degree' and tap "
@@ -152,10 +156,12 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
 
 def _check_own_characteristic(net: pandapowerNet, row: Row, group: Sequence[Row]) -> None:
     table = row.element_table
-    own = characteristic_id(net, table, row.element)
+    table_id = characteristic_id(net, table, row.element)
     together = {member.element for member in group if member.element_table == table}
-    others = [] if own is None else [at for at in net[table].index if at not in together]
-    sharing = [at for at in others if characteristic_id(net, table, at) == own]
+    outside_group = (
+        [] if table_id is None else [at for at in net[table].index if at not in together]
+    )
+    sharing = [at for at in outside_group if characteristic_id(net, table, at) == table_id]
     if sharing:
         raise InputError(
             f"{row.where()}: {table} {row.element} shares its 'id_characteristic_table' with "

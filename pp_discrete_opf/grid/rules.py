@@ -26,7 +26,11 @@ def with_rules(
     net: pandapowerNet, objective: Objective, units: Sequence[Unit], sharing: Sharing
 ) -> Objective:
     _refuse_misplaced_columns(net)
-    tables = [t for t in (*UNIT_TABLES, "dcline") if WEIGHT in net[t] or PRIORITY in net[t]]
+    tables = [
+        table
+        for table in (*UNIT_TABLES, "dcline")
+        if WEIGHT in net[table] or PRIORITY in net[table]
+    ]
     if objective.name != "curtailment":
         if sharing != "least":
             raise InputError(
@@ -48,11 +52,11 @@ def with_rules(
     if tables:
         deviations = tuple(
             replace(
-                each,
-                weight=read(*units[each.unit].key, WEIGHT, 1.0),
-                priority=read(*units[each.unit].key, PRIORITY, 0.0),
+                deviation,
+                weight=read(*units[deviation.unit].key, WEIGHT, 1.0),
+                priority=read(*units[deviation.unit].key, PRIORITY, 0.0),
             )
-            for each in deviations
+            for deviation in deviations
         )
     return replace(
         objective,
@@ -66,7 +70,7 @@ def _typical_weight(deviations: Sequence[Deviation], units: Sequence[Unit]) -> f
     """The geometric mean of the least and the greatest."""
     if not deviations:
         return 1.0
-    least, most = (end(deviations, key=lambda each: each.weight) for end in (min, max))
+    least, most = (end(deviations, key=lambda deviation: deviation.weight) for end in (min, max))
     if most.weight > _WIDEST_WEIGHT_RATIO * least.weight:
         table, element = units[least.unit].key
         raise InputError(

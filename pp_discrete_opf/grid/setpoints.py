@@ -34,23 +34,23 @@ class Setpoint(NamedTuple):
 
 def cleaned(problem: Problem, state: State) -> State:
     """The state with each device exactly on its level, and without the solver's noise."""
-    noise, units = _SOLVER_NOISE_PU * problem.network.base_mva, problem.units
+    noise_mva, units = _SOLVER_NOISE_PU * problem.network.base_mva, problem.units
     stepwise = problem.stepwise_units
     settings = [*state.p_mw[stepwise].tolist(), *state.positions.tolist()]
     pairs = zip(problem.devices, settings, strict=True)
     levels = [device.levels[device.nearest(setting)] for device, setting in pairs]
-    found = np.array([state.p_mw, state.q_mvar])
-    found[0, stepwise] = levels[: len(stepwise)]
-    snapped = found.copy()
+    solved = np.array([state.p_mw, state.q_mvar])
+    solved[0, stepwise] = levels[: len(stepwise)]
+    snapped = solved.copy()
     for at, unit in enumerate(units):
         if not unit.levels_mw and not unit.is_slack:
-            snapped[0, at] = _snapped(found[0, at], unit.p_mw, unit.p_range_mw, noise)
+            snapped[0, at] = _snapped(solved[0, at], unit.p_mw, unit.p_range_mw, noise_mva)
         if unit.q_per_p is None and unit.vm_pu is None and unit.q_control is None:
-            snapped[1, at] = _snapped(found[1, at], unit.q_mvar, unit.q_range_mvar, noise)
-    shifts = abs(snapped - found).ravel()
+            snapped[1, at] = _snapped(solved[1, at], unit.q_mvar, unit.q_range_mvar, noise_mva)
+    shifts = abs(snapped - solved).ravel()
     order = np.argsort(shifts, kind="stable")
     too_much = order[np.cumsum(shifts[order]) > _MOST_SNAPPED_MVA]
-    snapped.flat[too_much] = found.flat[too_much]
+    snapped.flat[too_much] = solved.flat[too_much]
     p_mw, q_mvar = snapped
     for at, unit in enumerate(units):
         if unit.q_per_p is not None and unit.q_control is None:

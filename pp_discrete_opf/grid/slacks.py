@@ -52,20 +52,26 @@ def dispatch(
     free_angles = []
     for island in {island_of[nodes[at]] for at in slacks}:
         members = [at for at, node in enumerate(nodes) if island_of[node] == island]
-        own = [at for at in members if units[at].is_slack]
+        island_slacks = [at for at in members if units[at].is_slack]
         if objective.name == "cost":
             _hold_fixed_gens(units, members, demand_mw[island])
-        own_nodes = list(dict.fromkeys(nodes[at] for at in own))
-        matters = any(at in priced or np.isfinite(units[at].p_limits_mw).any() for at in own)
-        if len(own_nodes) < 2 or not matters:
+        slack_nodes = list(dict.fromkeys(nodes[at] for at in island_slacks))
+        is_priced_or_limited = any(
+            at in priced or np.isfinite(units[at].p_limits_mw).any() for at in island_slacks
+        )
+        if len(slack_nodes) < 2 or not is_priced_or_limited:
             continue
         # Only an ext_grid has a column for its angle, and only this option makes runpp read it.
-        settable = {nodes[at] for at in own if units[at].table == "ext_grid"}
+        settable = {nodes[at] for at in island_slacks if units[at].table == "ext_grid"}
         settable = settable if net._options["calculate_voltage_angles"] else set()
-        fixed = [node for node in own_nodes if node not in settable] or own_nodes[:1]
-        free_angles += [node for node in own_nodes if node not in fixed]
+        fixed = [node for node in slack_nodes if node not in settable] or slack_nodes[:1]
+        free_angles += [node for node in slack_nodes if node not in fixed]
         if len(fixed) > 1:
-            names = (f"{units[at].table} {units[at].element}" for at in own if nodes[at] in fixed)
+            names = (
+                f"{units[at].table} {units[at].element}"
+                for at in island_slacks
+                if nodes[at] in fixed
+            )
             warn(
                 f"{listing(names)}: these slacks are connected and runpp holds all at one angle, "
                 "so their prices and limits cannot shift power between them as in runopp. Leave "
@@ -84,7 +90,7 @@ def read_weights(net: pandapowerNet, units: Sequence[Unit]) -> Floats:
         is_bad = flags(net, table, "in_service", True) & ~(numbers(net, table, "slack_weight") >= 0)
         refuse_where(net, table, "slack_weight", is_bad, "cannot be used. Give 0 or more.")
     read = Cells(net)
-    for unit in (own.when_running or own for own in units if own.table == "gen"):
+    for unit in (gen.when_running or gen for gen in units if gen.table == "gen"):
         if unit.levels_mw and read(*unit.key, "slack_weight", 0.0) > 0:
             raise InputError(
                 f"{cells.cell(*unit.key, 'slack_weight')}: a gen that runs in steps cannot take "
@@ -92,8 +98,8 @@ def read_weights(net: pandapowerNet, units: Sequence[Unit]) -> Floats:
             )
     return np.array(
         [
-            read(*u.key, "slack_weight", 0.0) if u.table in ("ext_grid", "gen") else 0.0
-            for u in units
+            read(*unit.key, "slack_weight", 0.0) if unit.table in ("ext_grid", "gen") else 0.0
+            for unit in units
         ]
     )
 
@@ -105,7 +111,9 @@ def _hold_fixed_gens(units: list[Unit], island: Sequence[int], demand_mw: float)
         if not (gen.table == "gen" and gen.is_slack and not gen.controllable):
             continue
         others = [units[other] for other in island if other != at]
-        fed_mw = [sorted(p if u.feeds_in else -p for p in u.p_range_mw) for u in others]
+        fed_mw = [
+            sorted(p_mw if unit.feeds_in else -p_mw for p_mw in unit.p_range_mw) for unit in others
+        ]
         least_mw, most_mw = np.sum([(0.0, 0.0), *fed_mw], axis=0)
         if least_mw <= demand_mw - gen.p_mw < most_mw and least_mw < most_mw:
             units[at] = replace(gen, p_range_mw=(gen.p_mw,) * 2, p_limits_mw=(gen.p_mw,) * 2)
@@ -141,9 +149,9 @@ def common_start_voltages(net: pandapowerNet) -> dict[Cell, float]:
                 (is_free[at], cell, float(setpoints_pu[at]))
             )
     replaced = {}
-    for own in sources.values():
-        first_is_free, first, common_pu = min(own, key=lambda source: source[0])
-        for _, cell, vm_pu in own:
+    for busbar_sources in sources.values():
+        first_is_free, first, common_pu = min(busbar_sources, key=lambda source: source[0])
+        for _, cell, vm_pu in busbar_sources:
             if first_is_free and vm_pu != common_pu:
                 replaced[cell] = common_pu
             elif not np.isclose(vm_pu, common_pu):

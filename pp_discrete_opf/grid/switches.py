@@ -58,4 +58,8 @@ def read_operations(net: pandapowerNet, rows: Sequence[Row]) -> tuple[Operation,
 
 def switch_setpoints(operations: Sequence[Operation], topology: Topology) -> list[Setpoint]:
     """The state of every switch, changed or not."""
-    return [cell for at, each in enumerate(operations) for cell in each.setpoints(at in topology)]
+    return [
+        cell
+        for at, operation in enumerate(operations)
+        for cell in operation.setpoints(at in topology)
+    ]

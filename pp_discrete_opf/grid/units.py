@@ -130,10 +130,10 @@ def read_units(
     units = []
     for table in UNIT_TABLES:
         is_source = table in ("ext_grid", "gen")
-        named = [element for own, element in (*row_of, *priced) if own == table]
+        named = [element for kind, element in (*row_of, *priced) if kind == table]
         named += controls if table == "sgen" else ()
-        idle = [element for own, element in row_of if own == table == "gen"]
-        for record in _records(net, table, None if is_source else named, idle):
+        switchable = [element for kind, element in row_of if kind == table == "gen"]
+        for record in _records(net, table, None if is_source else named, switchable):
             key = (table, record["element"])
             if record["bus"] not in supplied_buses:
                 continue
@@ -175,11 +175,11 @@ def _clip_as_runpp_does(
 
 
 def _records(
-    net: pandapowerNet, table: str, named: list[int] | None, idle: list[int]
+    net: pandapowerNet, table: str, named: list[int] | None, switchable: list[int]
 ) -> Iterator[dict[str, Any]]:
     """The rows in service that are controllable or `named`; with None, all in service.
 
-    Those that are `idle` count even if they are out of service.
+    Those that are `switchable` count even if they are out of service.
     """
     if not len(net[table]):
         return
@@ -187,7 +187,7 @@ def _records(
     wanted = named is None or controllable | np.isin(net[table].index.to_numpy(), named)
     in_service = flags(net, table, "in_service", True)
     active = (
-        in_service | np.isin(net[table].index.to_numpy(), idle) if idle else in_service
+        in_service | np.isin(net[table].index.to_numpy(), switchable) if switchable else in_service
     ) & wanted
     if not active.any():
         return
@@ -201,7 +201,7 @@ def _records(
         "scaling": numbers(net, table, "scaling", 1.0),
         "sn_mva": numbers(net, table, "sn_mva"),
         **{name: numbers(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "vm_pu")},
-        **{name: numbers(net, table, name, none) for name, none in _LIMIT_COLUMNS.items()},
+        **{name: numbers(net, table, name, no_limit) for name, no_limit in _LIMIT_COLUMNS.items()},
         **{name: numbers(net, table, name, 0.0) for name in LOAD_SHARE_COLUMNS if table == "load"},
     }
     for values in zip(*(column[active].tolist() for column in columns.values()), strict=True):
@@ -272,17 +272,19 @@ def _discrete_gen(unit: Unit, row: Row, record: Mapping[str, Any]) -> Unit:
 
 
 def _under_control(
-    record: Mapping[str, Any], row: Row | None, cap: bool, control: QControl
+    record: Mapping[str, Any], row: Row | None, cap_at_available: bool, control: QControl
 ) -> Unit:
     """An sgen whose controller sets its Q, whatever the table's Q and its limits say."""
-    free = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
-    own = {name: value for name, value in record.items() if name != "curve"} | free
-    unit = _injection("sgen", own, row and replace(row, free_q=False), cap)
+    free_q = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
+    without_q = {name: value for name, value in record.items() if name != "curve"} | free_q
+    unit = _injection("sgen", without_q, row and replace(row, free_q=False), cap_at_available)
     rated_mva = control.rated_mva * (record["scaling"] or 1e-12)
     return replace(unit, q_control=control, rated_mva=rated_mva, row=row)
 
 
-def _injection(table: str, record: Mapping[str, Any], row: Row | None, cap: bool) -> Unit:
+def _injection(
+    table: str, record: Mapping[str, Any], row: Row | None, cap_at_available: bool
+) -> Unit:
     p_mw, q_mvar = record["p_mw"] * record["scaling"], record["q_mvar"] * record["scaling"]
     unit = Unit(
         table, record["element"], record["bus"], p_mw, q_mvar, (p_mw, p_mw), (q_mvar, q_mvar)
@@ -291,7 +293,7 @@ def _injection(table: str, record: Mapping[str, Any], row: Row | None, cap: bool
         return unit
     low, high = _limits(table, record, "p_mw")
     q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
-    only_down = row is not None or (table == "sgen" and cap)
+    only_down = row is not None or (table == "sgen" and cap_at_available)
     if only_down or (table == "sgen" and math.isinf(high)):
         # A minimum cannot ask for more than there is, as when the wind drops in a time series.
         low = min(low, p_mw)

@@ -126,7 +126,10 @@ def load_data(model: OpfModel, problem: Problem) -> None:
         q_ranges[at] = UNLIMITED if weight else q_range_mvar
     _bound(pyomo.p, np.divide(p_ranges, base_mva))
     _bound(pyomo.q, np.divide(q_ranges, base_mva))
-    _bound(pyomo.position, [(each.positions[0], each.positions[-1]) for each in problem.regulators])
+    _bound(
+        pyomo.position,
+        [(regulator.positions[0], regulator.positions[-1]) for regulator in problem.regulators],
+    )
 
 
 def _bound_voltages(block: Any, case: Case) -> None:

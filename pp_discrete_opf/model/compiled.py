@@ -105,13 +105,15 @@ class CompiledModel:
 
     def follow_controls(self, circuit: Circuit, z: Floats) -> None:
         """Put the tangents of the controllers' curves at this point into the model."""
-        own = circuit.controlled
-        if not len(own):
+        controlled = circuit.controlled
+        if not len(controlled):
             return
-        by_p, by_vm = own.slopes(z)
-        q_pu = own.q_pu(z[own.p, None], z[own.nodes, None])[:, 0]
-        offsets = q_pu - by_p * z[own.p] - by_vm * z[own.nodes]
-        for at, (case, unit) in enumerate(zip(own.cases.tolist(), own.units.tolist(), strict=True)):
+        by_p, by_vm = controlled.slopes(z)
+        q_pu = controlled.q_pu(z[controlled.p, None], z[controlled.nodes, None])[:, 0]
+        offsets = q_pu - by_p * z[controlled.p] - by_vm * z[controlled.nodes]
+        for at, (case, unit) in enumerate(
+            zip(controlled.cases.tolist(), controlled.units.tolist(), strict=True)
+        ):
             block = self.model.blocks[case]
             block.q_offset[unit], block.q_by_p[unit] = float(offsets[at]), float(by_p[at])
             block.q_by_vm[unit] = float(by_vm[at])
@@ -153,13 +155,15 @@ class CompiledModel:
             pairs.append((self.indices([block.imbalance]), np.array([imbalance])))
         # The intact grid comes last, and so has the last word on a setpoint that all share.
         for at, case in reversed(list(enumerate(self.problem.cases))):
-            for variables, own, setpoints in (
+            for variables, circuit_indices, setpoints in (
                 (pyomo.p, circuit.p[at], case.unit_setpoints),
                 (pyomo.q, circuit.q[at], case.unit_setpoints),
                 (pyomo.position, circuit.positions[at], case.regulator_setpoints),
             ):
                 is_used = setpoints >= 0
-                pairs.append((self.indices(variables.values())[setpoints[is_used]], own[is_used]))
+                pairs.append(
+                    (self.indices(variables.values())[setpoints[is_used]], circuit_indices[is_used])
+                )
         in_model, in_circuit = (np.concatenate(part) for part in zip(*pairs, strict=True))
         return in_model, in_circuit
 

@@ -67,12 +67,14 @@ def add_regulators(model: OpfModel, problem: Problem) -> list[dict[Any, list[Pai
     regulated = []
     for position, regulator in zip(pyomo.position.values(), problem.regulators, strict=True):
         spline = _Spline(model, position, regulator.knots)
-        samples: dict[Any, Any] = {key: own.T for key, own in regulator.admittance_pu.items()}
+        samples: dict[Any, Any] = {
+            key: at_knots.T for key, at_knots in regulator.admittance_pu.items()
+        }
         samples[None] = regulator.added_shunt_pu.values()
         regulated.append(
             {
-                key: [(spline.of(y.real), spline.of(y.imag)) for y in own]
-                for key, own in samples.items()
+                key: [(spline.of(y.real), spline.of(y.imag)) for y in at_knots]
+                for key, at_knots in samples.items()
             }
         )
     return regulated

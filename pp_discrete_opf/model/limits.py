@@ -28,11 +28,11 @@ def add_flow_limits(model: OpfModel, block: Any, case: Case, admittances: Admitt
         if not network.is_on[branch]:
             continue
         near, far = network.from_node[branch], network.to_node[branch]
-        own, mutual = admittances.branches[branch][:2]
+        self_pu, mutual_pu = admittances.branches[branch][:2]
         if limits.at_to_end[entry]:
             near, far = far, near
-            mutual, own = admittances.branches[branch][2:]
-        squared = _squared_current(own, mutual, vm[near], vm[far], va[far] - va[near])
+            mutual_pu, self_pu = admittances.branches[branch][2:]
+        squared = _squared_current(self_pu, mutual_pu, vm[near], vm[far], va[far] - va[near])
         if not limits.on_current[entry]:
             squared = squared * vm[near] ** 2
         body = float(limits.limit_pu[entry]) ** -2 * squared
@@ -40,16 +40,18 @@ def add_flow_limits(model: OpfModel, block: Any, case: Case, admittances: Admitt
         model.limit(block.flow_limit, body, 1.0, 0.5 * case.elastic_weight, is_lazy=True)
 
 
-def _squared_current(own: Pair, mutual: Pair, near: Any, far: Any, angle: Expression) -> Expression:
-    """|own·V_near + mutual·V_far|² as a sum of squares; multiplied out, short lines lose digits."""
-    if all(isinstance(part, float) for part in (*own, *mutual)):
-        own_y, mutual_y = complex(*own), complex(*mutual)
-        half_angle = 0.5 * (angle + cmath.phase(-mutual_y * own_y.conjugate()))
-        gap = abs(own_y) * near - abs(mutual_y) * far
-        return gap**2 + 4 * abs(own_y * mutual_y) * near * far * pyo.sin(half_angle) ** 2
+def _squared_current(
+    self_pu: Pair, mutual_pu: Pair, near: Any, far: Any, angle: Expression
+) -> Expression:
+    """|y_self·V_near + y_mutual·V_far|² as a sum of squares; multiplied out, short lines lose digits."""
+    if all(isinstance(part, float) for part in (*self_pu, *mutual_pu)):
+        y_self, y_mutual = complex(*self_pu), complex(*mutual_pu)
+        half_angle = 0.5 * (angle + cmath.phase(-y_mutual * y_self.conjugate()))
+        gap = abs(y_self) * near - abs(y_mutual) * far
+        return gap**2 + 4 * abs(y_self * y_mutual) * near * far * pyo.sin(half_angle) ** 2
     real, imaginary = far * pyo.cos(angle), far * pyo.sin(angle)
-    return (own[0] * near + mutual[0] * real - mutual[1] * imaginary) ** 2 + (
-        own[1] * near + mutual[0] * imaginary + mutual[1] * real
+    return (self_pu[0] * near + mutual_pu[0] * real - mutual_pu[1] * imaginary) ** 2 + (
+        self_pu[1] * near + mutual_pu[0] * imaginary + mutual_pu[1] * real
     ) ** 2
 
 

@@ -42,7 +42,7 @@ def add_voltages(model: OpfModel, block: Any, problem: Problem, case: Case) -> N
 
 
 def branch_flows(block: Any, case: Case, admittances: Admittances) -> Flows:
-    """S = V_near·conj(y_own·V_near + y_mutual·V_far) into each end, multiplied out."""
+    """S = V_near·conj(y_self·V_near + y_mutual·V_far) into each end, multiplied out."""
     vm, va = list(block.vm.values()), list(block.va.values())
     squares = [magnitude**2 for magnitude in vm]
     products: dict[tuple[int, int], Pair] = {}
@@ -80,10 +80,10 @@ def add_balances(
     shares = case.zip_shares().tolist()
     block.saturation, block.source_q = pyo.ConstraintList(), pyo.Var(list(case.saturable))
     units_at = defaultdict(list)
-    for own, (node, at) in enumerate(
+    for place, (node, at) in enumerate(
         zip(case.unit_nodes.tolist(), case.unit_setpoints.tolist(), strict=True)
     ):
-        units_at[node].append((own, at))
+        units_at[node].append((place, at))
     slack_shares = case.slack_shares().tolist()
     for part, name in enumerate("pq"):
         demand = pyo.Param(nodes, mutable=True, initialize=0.0)
@@ -97,18 +97,18 @@ def add_balances(
             outflows[network.to_node[branch]] += flow[2 + part]
         for node in np.flatnonzero(network.is_supplied).tolist():
             vm, net_demand, sources = block.vm[node], demand[node], []
-            for own, at in units_at[node]:
+            for place, at in units_at[node]:
                 unit, value = problem.units[at], power[at]
                 if name == "q" and unit.q_control:
                     value = (
-                        block.q_offset[own]
-                        + block.q_by_p[own] * model.pyomo.p[at]
-                        + block.q_by_vm[own] * vm
+                        block.q_offset[place]
+                        + block.q_by_p[place] * model.pyomo.p[at]
+                        + block.q_by_vm[place] * vm
                     )
                     if block is model.pyomo.grid:
                         model.define(power[at], value)
-                if name == "p" and slack_shares[own]:
-                    value = value + slack_shares[own] * block.imbalance
+                if name == "p" and slack_shares[place]:
+                    value = value + slack_shares[place] * block.imbalance
                 taken = -value if unit.feeds_in else value
                 if unit.vm_pu is None:
                     net_demand = net_demand + taken

@@ -14,19 +14,19 @@ from pp_discrete_opf.model.terms import Decomposition, Group, Shape, evaluate
 
 
 class Rows:
-    def __init__(self, whole: Decomposition, rows: Ints) -> None:
-        on_terms = whole.on_terms[rows]
+    def __init__(self, decomposition: Decomposition, rows: Ints) -> None:
+        on_terms = decomposition.on_terms[rows]
         used = np.zeros(on_terms.shape[1], dtype=bool)
         used[on_terms.indices] = True
         self._groups = [
             Group(group.shape, group.terms[kept], group.variables[:, kept], group.data[:, kept])
-            for group in whole.groups
+            for group in decomposition.groups
             if (kept := used[group.terms]).any()
         ]
         order = np.concatenate([np.empty(0, int), *(group.terms for group in self._groups)])
         self._on_terms = on_terms[:, order]
-        self._on_variables = whole.on_variables[rows]
-        self._on_data = whole.on_data[rows]
+        self._on_variables = decomposition.on_variables[rows]
+        self._on_data = decomposition.on_data[rows]
         self.count, self.variable_count = self._on_variables.shape
 
     def values(self, x: Floats, data: Floats) -> Floats:

@@ -20,7 +20,7 @@ Cell = tuple[str, str, int]
 def warn_of_controllers(
     net: pandapowerNet, optimised: Container[tuple[str, int]], run_control: bool
 ) -> None:
-    others: dict[Any, str] = {}
+    not_run: dict[Any, str] = {}
     ignored: dict[Any, list[tuple[str, int]]] = {}
     for index, controller in _active(net):
         targets = _targets(controller)
@@ -41,7 +41,7 @@ def warn_of_controllers(
             )
         elif not is_profile:
             on = listing((f"{table} {element}" for table, element in targets), most=3)
-            others[index] = type(controller).__name__ + (f" on {on}" if on else "")
+            not_run[index] = type(controller).__name__ + (f" on {on}" if on else "")
     if ignored and not _is_in_control_loop():
         units = listing(
             (f"{table} {at}" for keys in ignored.values() for table, at in keys), most=3
@@ -51,9 +51,9 @@ def warn_of_controllers(
             f"the Q of {units} does not follow it. Pass run_control=True to follow it, or set "
             "it out of service."
         )
-    if others and not _is_in_control_loop():
+    if not_run and not _is_in_control_loop():
         warn(
-            f"net.controller, row {listing(others)} ({listing(others.values(), most=3)}): "
+            f"net.controller, row {listing(not_run)} ({listing(not_run.values(), most=3)}): "
             "controllers are not run here, so what they act on stays as it is. To include them, "
             "call run_control(net, run=ppd.runopp_discrete); else set them out of service."
         )

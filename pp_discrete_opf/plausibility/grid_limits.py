@@ -79,16 +79,16 @@ def warn_of_impedance_bases(
 def _most_flow_mva(net: pandapowerNet, units: Sequence[Unit]) -> float:
     """A rough bound on the flow of any branch: all powers of the net together."""
     total = sum(
-        abs(_sized(numbers(net, table, column) * numbers(net, table, "scaling", 1.0))).sum()
+        abs(_finite(numbers(net, table, column) * numbers(net, table, "scaling", 1.0))).sum()
         for table in ("load", "sgen", "gen", "storage", "shunt", "ward", "xward", "motor")
         if len(net[table])
         for column in ("p_mw", "q_mvar", "ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "pn_mech_mw")
     )
     ranges = np.array([unit.p_range_mw for unit in units if unit.is_dispatched]).reshape(-1, 2)
-    return float(total + _sized(ranges[:, 1] - ranges[:, 0]).sum())
+    return float(total + _finite(ranges[:, 1] - ranges[:, 0]).sum())
 
 
-def _sized(values: Floats) -> Floats:
+def _finite(values: Floats) -> Floats:
     return values[np.isfinite(values)]
 
 

@@ -84,19 +84,23 @@ def _peak(
 
 def _warn_of_size(net: pandapowerNet, profiles: Profiles, key: tuple[str, str]) -> None:
     (table, column), elements = key, profiles[key].columns
-    peak = _peak(net, profiles, (table, "p_mw" if column == "scaling" else column), elements)
+    peak_mva = _peak(net, profiles, (table, "p_mw" if column == "scaling" else column), elements)
     if column != "max_p_mw":
         scaling = _peak(net, profiles, (table, "scaling"), elements)
-        peak = peak * scaling
-    rating = _in_net(net, table, "sn_mva", elements)
-    usual = np.hypot(*(_in_net(net, table, name, elements, 0.0) for name in ("p_mw", "q_mvar")))
-    usual *= abs(_in_net(net, table, "scaling", elements, 1.0))
+        peak_mva = peak_mva * scaling
+    rated_mva = _in_net(net, table, "sn_mva", elements)
+    present_mva = np.hypot(
+        *(_in_net(net, table, name, elements, 0.0) for name in ("p_mw", "q_mvar"))
+    )
+    present_mva *= abs(_in_net(net, table, "scaling", elements, 1.0))
     buses = net[table].bus.loc[elements]
     branch_mva = largest_branch_mva(net).loc[buses].to_numpy()
     # Without a rating, the net's own value may be a placeholder, so the grid must object too.
-    beyond_grid = (peak > np.where(usual > 0, 1, 3) * branch_mva) & ~buses.isin(net.ext_grid.bus)
-    huge = (peak > WRONG_UNIT_FACTOR * rating).where(
-        rating > 0, (peak > WRONG_UNIT_FACTOR * usual) & beyond_grid
+    beyond_grid = (peak_mva > np.where(present_mva > 0, 1, 3) * branch_mva) & ~buses.isin(
+        net.ext_grid.bus
+    )
+    huge = (peak_mva > WRONG_UNIT_FACTOR * rated_mva).where(
+        rated_mva > 0, (peak_mva > WRONG_UNIT_FACTOR * present_mva) & beyond_grid
     )
     if column == "scaling":
         huge &= scaling > WRONG_UNIT_FACTOR / 3
@@ -104,7 +108,9 @@ def _warn_of_size(net: pandapowerNet, profiles: Profiles, key: tuple[str, str]) 
     else:
         unit = "kvar" if column == "q_mvar" else "kW"
         fix = f"If the values are in {unit}, divide them by 1000."
-    text = f"up to {peak[huge].max():g} MW or Mvar is far beyond its 'sn_mva' or its grid. {fix}"
+    text = (
+        f"up to {peak_mva[huge].max():g} MW or Mvar is far beyond its 'sn_mva' or its grid. {fix}"
+    )
     _warn(net, key, huge, text)
 
 

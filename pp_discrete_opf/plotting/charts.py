@@ -35,11 +35,16 @@ def plot_levels(net: pandapowerNet, *, most: int = 40, ax: Axes | None = None) -
         key = (row.element_table, row.element)
         results = net.get(row.schema.result_table, pd.DataFrame())
         if "available_mw" in results and row.index in results.index:
-            found = results.loc[row.index]
-            if not math.isnan(found.p_mw):
+            unit_result = results.loc[row.index]
+            if not math.isnan(unit_result.p_mw):
                 name = style.label(key, element_name(net, *key))
                 units.append(
-                    (name, found.available_mw, found.p_mw, row.steps_mw(read(*key, "sn_mva")))
+                    (
+                        name,
+                        unit_result.available_mw,
+                        unit_result.p_mw,
+                        row.steps_mw(read(*key, "sn_mva")),
+                    )
                 )
     if not units:
         raise InputError(

@@ -118,11 +118,11 @@ def _mark_switching(ax: Axes, net: pandapowerNet, places: Places) -> list[Line2D
         ends = [places[net[row.table].at[row.element, f"{s}_bus"]] for s in SIDES[row.table]]
         ax.plot(*np.array(ends).T, ls=":", color=style.ORANGE)
     for value, name, look in _SWITCH_LOOKS:
-        own = rows[rows.value == value]
-        if len(own):
-            keys = zip(own.table, own.element, strict=True)
+        operated = rows[rows.value == value]
+        if len(operated):
+            keys = zip(operated.table, operated.element, strict=True)
             points = np.array([_switch_place(net, places, *key) for key in keys])
-            label = f"{name}: {len(own)}"
+            label = f"{name}: {len(operated)}"
             handles += ax.plot(
                 *points.T, ls="", marker="D", ms=7, mew=2, zorder=6, label=label, **look
             )
@@ -154,9 +154,11 @@ def _draw_branches_and_buses(
     is_overloaded = np.array([("line", line) in violated for line in lines], dtype=bool)
     for overloaded in (False, True):
         if (is_overloaded == overloaded).any():
-            own = lines[is_overloaded == overloaded]
+            alike_lines = lines[is_overloaded == overloaded]
             collections.append(
-                create_line_collection(drawn, own, use_bus_geodata=True, **_branch_look(overloaded))
+                create_line_collection(
+                    drawn, alike_lines, use_bus_geodata=True, **_branch_look(overloaded)
+                )
             )
     draw_collections(collections, ax=ax, draw=False)
     # pandapower's transformer symbol needs a length, and both ends often share one place.
@@ -182,8 +184,8 @@ def _other_branches(net: pandapowerNet) -> Iterator[tuple[tuple[str, int], int, 
             for element, *buses in zip(active.index, active[start], active[end], strict=True):
                 yield (table, element), buses[0], buses[1]
     couplers = net.switch[(net.switch.et == "b") & net.switch.closed]
-    for switch, bus, other in zip(couplers.index, couplers.bus, couplers.element, strict=True):
-        yield ("switch", switch), bus, other
+    for switch, bus, far_bus in zip(couplers.index, couplers.bus, couplers.element, strict=True):
+        yield ("switch", switch), bus, far_bus
 
 
 def _places(net: pandapowerNet) -> Places:

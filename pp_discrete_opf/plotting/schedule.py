@@ -42,25 +42,25 @@ def plot_schedule(result: ScheduleResult, *, ax: Iterable[Axes] | None = None) -
     if ax is None:
         size = (7.5, 0.8 + 2.0 * len(panels))
         ax = plt.subplots(len(panels), sharex=True, figsize=size, layout="constrained")[1]
-    every = np.ravel(np.array(as_list(ax, "ax"), object)).tolist()
-    if len(every) < len(panels):
+    all_axes = np.ravel(np.array(as_list(ax, "ax"), object)).tolist()
+    if len(all_axes) < len(panels):
         raise InputError(f"ax: this schedule has {len(panels)} panels. Give axes for each.")
     times, counted = times_of(result), result.summary.status.isin(COUNTED_STATUSES)
     curtailed_mw = result.curtailed_mw.sum(axis=1) * counted
-    every[0].fill_between(
+    all_axes[0].fill_between(
         times, curtailed_mw, step="mid", color=style.GREY, alpha=0.5, lw=0, label="curtailed"
     )
-    mark_left_out(every[0], times, counted)
-    for own, (title, lines) in zip(every, panels.items(), strict=False):
+    mark_left_out(all_axes[0], times, counted)
+    for panel, (title, lines) in zip(all_axes, panels.items(), strict=False):
         for (label, values), colour, dashes in zip(lines, _COLOURS, _DASHES * 2, strict=False):
             steps = "default" if title.startswith("Stored") else "steps-mid"
-            own.plot(times, values, dashes, color=colour, drawstyle=steps, label=label)
-        style.axes(own).set_ylabel(title)
-        style.legend(own, columns=3)
+            panel.plot(times, values, dashes, color=colour, drawstyle=steps, label=label)
+        style.axes(panel).set_ylabel(title)
+        style.legend(panel, columns=3)
         if title == "Position":
-            own.yaxis.set_major_locator(MaxNLocator(integer=True))
-    label_times(every[len(panels) - 1], times, result)
-    return every[: len(panels)]
+            panel.yaxis.set_major_locator(MaxNLocator(integer=True))
+    label_times(all_axes[len(panels) - 1], times, result)
+    return all_axes[: len(panels)]
 
 
 def _by_storage(result: ScheduleResult, values: pd.DataFrame) -> list[tuple[str, pd.Series]]:

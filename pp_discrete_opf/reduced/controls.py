@@ -35,8 +35,8 @@ class Controls:
             for at in problem.stepwise_units
         }
         positions = [
-            self._add("position", (each.positions[0], each.positions[-1]))
-            for each in problem.regulators
+            self._add("position", (regulator.positions[0], regulator.positions[-1]))
+            for regulator in problem.regulators
         ]
         self.device_count = len(self.kinds)
         counts = np.array([len(device.levels) for device in problem.devices], int)
@@ -69,7 +69,7 @@ class Controls:
 
     def _unit_powers(self, stepwise: dict[int, Link]) -> tuple[list[Link], list[Link]]:
         problem, base_mva = self._problem, self._problem.network.base_mva
-        slacks, sources = (set(own.values()) for own in self._circuit.holders[0])
+        slacks, sources = (set(by_node.values()) for by_node in self._circuit.holders[0])
         is_elastic, count = problem.intact.elastic_weight > 0, len(problem.unit_nodes)
         p: list[Link] = []
         q: list[Link] = []
@@ -105,9 +105,9 @@ class Controls:
         for node in sources:
             ends = (float(band.fixed_pu[node]),) * 2
             if math.isnan(ends[0]):
-                own = (band.min_pu[node], band.max_pu[node])
-                own = UNLIMITED if problem.intact.elastic_weight else own
-                ends = tuple(np.clip(own, *PLAUSIBLE_VM_PU))
+                band_pu = (band.min_pu[node], band.max_pu[node])
+                band_pu = UNLIMITED if problem.intact.elastic_weight else band_pu
+                ends = tuple(np.clip(band_pu, *PLAUSIBLE_VM_PU))
             magnitudes[node] = self._free_within("vm", (ends[0], ends[1]))
         for node in slacks:
             present = float(problem.network.reference_angle_rad[node])
@@ -133,13 +133,16 @@ class Controls:
             units, nodes = case.unit_setpoints, circuit.nodes[at]
             # After an outage the first source of a node gives all of its Q.
             q_units = np.where(is_source[units] & (at > 0), -1, units)
-            for own, setpoints, chosen in (
+            for case_variables, setpoints, chosen in (
                 (circuit.p[at], p, units),
                 (circuit.q[at], q, q_units),
                 (circuit.positions[at], positions, case.regulator_setpoints),
             ):
-                variables.append(own)
-                links += [setpoints[each] if each >= 0 else nothing for each in chosen.tolist()]
+                variables.append(case_variables)
+                links += [
+                    setpoints[setpoint] if setpoint >= 0 else nothing
+                    for setpoint in chosen.tolist()
+                ]
             variables += [nodes[list(sources)], circuit.node_count + nodes[list(slacks)]]
             links += [magnitudes[intact_nodes[unit]] for unit in sources.values()]
             links += [angles[intact_nodes[unit]] for unit in slacks.values()]

@@ -30,11 +30,11 @@ class Quadratic:
     weights: Floats  # what each term counts in the merit
 
     def value(self, values: Floats, weighted: bool) -> Floats:
-        own, weights = values[self.quantities], self.weights if weighted else 1.0
+        term_values, weights = values[self.quantities], self.weights if weighted else 1.0
         return (
             (weights * self.constants).sum()
-            + (weights * self.linear) @ own
-            + (weights * self.quadratic) @ own**2
+            + (weights * self.linear) @ term_values
+            + (weights * self.quadratic) @ term_values**2
         )
 
     def slopes(self, values: Floats) -> Floats:
@@ -55,8 +55,8 @@ def add_objective(
 
     def add_highest(quantity: int, lines: Floats, price: float, merit: float) -> None:
         epigraph = rows.epigraph(-math.inf, merit, price)
-        own = np.full((len(lines), 1), quantity)
-        rows.add(own, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
+        quantities = np.full((len(lines), 1), quantity)
+        rows.add(quantities, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
 
     for term in problem.objective.deviations:
         unit, p = problem.units[term.unit], powers[term.unit]
@@ -88,8 +88,8 @@ def add_objective(
         extra_cost = quantity_of(problem.extension.cost, problem, circuit, quantities)
         terms.append((extra_cost, 0.0, 1.0, 0.0, float(problem.objective.prices_steps)))
     _add_rules(rows, problem, circuit)
-    own, *columns = np.array(terms, float).reshape(-1, 5).T
-    return Quadratic(own.astype(int), *columns)
+    quantities, *columns = np.array(terms, float).reshape(-1, 5).T
+    return Quadratic(quantities.astype(int), *columns)
 
 
 def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:
@@ -100,13 +100,16 @@ def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:
         circuit.p[problem.first_uses],
     )
     if objective.sharers:
-        own, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
-        factors = -base_mva / present_mw[own, None]
-        rows.add(powers[own, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
+        sharers, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
+        factors = -base_mva / present_mw[sharers, None]
+        rows.add(powers[sharers, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
     for cap in objective.caps:
-        own, factors = [at for at, _ in cap.factors], np.array([each for _, each in cap.factors])
-        constant = -(cap.most_mw + factors @ present_mw[own]) / base_mva
-        rows.add(powers[own][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
+        capped, factors = (
+            [at for at, _ in cap.factors],
+            np.array([factor for _, factor in cap.factors]),
+        )
+        constant = -(cap.most_mw + factors @ present_mw[capped]) / base_mva
+        rows.add(powers[capped][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
 
 
 def _result_power(cost: Cost, problem: Problem, circuit: Circuit, quantities: Quantities) -> int:

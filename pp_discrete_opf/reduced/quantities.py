@@ -27,8 +27,8 @@ class Quantities:
         self._ends = np.concatenate(
             [2 * (first + f.branch) + f.at_to_end for first, f in zip(firsts, flows, strict=False)]
         )
-        self._limits_pu = np.concatenate([each.limit_pu for each in flows])[:, None]
-        self._on_power = ~np.concatenate([each.on_current for each in flows])
+        self._limits_pu = np.concatenate([limits.limit_pu for limits in flows])[:, None]
+        self._on_power = ~np.concatenate([limits.on_current for limits in flows])
         self.first_loadings = circuit.size + np.cumsum([0, *(len(f.branch) for f in flows)])
         self.losses = int(self.first_loadings[-1])
         # An xward's inner branch is part of a load.
@@ -72,11 +72,13 @@ class Quantities:
         size, count = self._circuit.size, int(sums.max(initial=0)) + 1
         is_direct = quantities < size
         terms = [(quantities[is_direct], sums[is_direct], factors[is_direct])]
-        own = np.flatnonzero(~is_direct & (quantities < self.losses))
-        if len(own):
-            variables, slopes = self._loading_derivatives(z, quantities[own] - size)
-            columns = np.repeat(sums[own], variables.shape[1])
-            terms.append((variables.ravel(), columns, (slopes * factors[own, None]).ravel()))
+        loading_terms = np.flatnonzero(~is_direct & (quantities < self.losses))
+        if len(loading_terms):
+            variables, slopes = self._loading_derivatives(z, quantities[loading_terms] - size)
+            columns = np.repeat(sums[loading_terms], variables.shape[1])
+            terms.append(
+                (variables.ravel(), columns, (slopes * factors[loading_terms, None]).ravel())
+            )
         for at in np.flatnonzero(quantities >= self.losses).tolist():
             variables, slopes = self._derivatives(z, int(quantities[at]))
             terms.append((variables, np.full(len(variables), sums[at]), factors[at] * slopes))
@@ -96,10 +98,12 @@ class Quantities:
 
     def _derivatives(self, z: Floats, quantity: int) -> tuple[Ints, Floats]:
         if quantity > self.losses:
-            own, function = self._added[quantity - self.losses - 1]
-            shifts = _DIFFERENCE_STEP * np.eye(len(own))
-            rises = function(*(z[own, None] + shifts)) - function(*(z[own, None] - shifts))
-            return np.array(own), rises / (2 * _DIFFERENCE_STEP)
+            arguments, function = self._added[quantity - self.losses - 1]
+            shifts = _DIFFERENCE_STEP * np.eye(len(arguments))
+            rises = function(*(z[arguments, None] + shifts)) - function(
+                *(z[arguments, None] - shifts)
+            )
+            return np.array(arguments), rises / (2 * _DIFFERENCE_STEP)
         # P = Re(V·conj(I)) at each end: dP = Re(V·conj(dI)) + P·d|V|/|V| - Q·dθ.
         circuit, near = self._circuit, self._circuit.near[self._lossy_ends]
         current, variables, derivatives = circuit.end_current_derivatives(z, self._lossy_ends)

@@ -199,8 +199,8 @@ class Point:
         new = [row for row in dict.fromkeys(rows.tolist()) if row not in known]
         for first in range(0, len(new), size):
             batch = new[first : first + size]
-            found = self._by_controls(*self.space.rows.terms(np.array(batch)))
-            known.update(zip(batch, found, strict=True))
+            gradients = self._by_controls(*self.space.rows.terms(np.array(batch)))
+            known.update(zip(batch, gradients, strict=True))
         return np.array([known[row] for row in rows.tolist()]).reshape(
             len(rows), len(self.controls)
         )

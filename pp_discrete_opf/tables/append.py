@@ -68,7 +68,7 @@ def _by_element(
     schema: Schema, column: str, values: Any, records: list[dict[str, Any]]
 ) -> list[Any]:
     """A dict or Series is read by its labels, which are the elements' indices."""
-    found = []
+    ordered = []
     for element in (record[schema.element_column] for record in records):
         if element not in values or (
             column in schema.step_columns and np.isscalar(values[element])
@@ -78,8 +78,8 @@ def _by_element(
                 f"{'a list of steps' if column in schema.step_columns else 'a value'} under each "
                 f"element's index, and does not for {element}. Add that, or pass a plain list."
             )
-        found.append(values[element])
-    return found
+        ordered.append(values[element])
+    return ordered
 
 
 def _append(
@@ -103,15 +103,17 @@ def _append(
 
     # An element keeps its id, which a row that is out of service may share.
     ids: dict[str, dict[int, str]] = {table: {} for table in schema.element_tables}
-    sharing = {other for table in schema.element_tables for other in schemas_of(table)}
+    siblings = {sibling for table in schema.element_tables for sibling in schemas_of(table)}
     claimed = {
-        record.get(ID_COLUMN) for other in sharing for record in read_records(net, other).values()
+        record.get(ID_COLUMN)
+        for sibling in siblings
+        for record in read_records(net, sibling).values()
     }
     for row in rows:
-        text = net[row.element_table].get(ID_COLUMN, {}).get(row.element)
-        if cells.is_blank(text) or text not in claimed:
-            text = identity.new_id(row.element)
-        ids[row.element_table][row.element] = text
+        row_id = net[row.element_table].get(ID_COLUMN, {}).get(row.element)
+        if cells.is_blank(row_id) or row_id not in claimed:
+            row_id = identity.new_id(row.element)
+        ids[row.element_table][row.element] = row_id
         new[row.index] |= {
             schema.element_column: row.element,
             **dict.fromkeys(schema.step_columns),
@@ -121,7 +123,7 @@ def _append(
             "cost_per_step": row.cost_per_step,
             **OPTIONAL_COLUMNS,
             **row.later_settings,
-            ID_COLUMN: text,
+            ID_COLUMN: row_id,
             GROUP_ID_COLUMN: id_of_group.get(row.index),
         }
     labels = pd.Index(list(new), dtype="int64")
@@ -131,18 +133,18 @@ def _append(
             for column, dtype in schema.dtypes.items()
         }
     )
-    before = tidy_table(net, schema) if existing else frame.iloc[:0, :0]
-    used = {column for row in rows for column in row.later_settings}.union(before.columns)
+    old_rows = tidy_table(net, schema) if existing else frame.iloc[:0, :0]
+    used = {column for row in rows for column in row.later_settings}.union(old_rows.columns)
     used.update(schema.always_columns, [GROUP_ID_COLUMN] * any(row.group for row in rows))
     frame = frame.drop(
         columns=[column for column in OPTIONAL_COLUMNS if column in frame and column not in used]
     )
-    added = {
-        name: pd.Series([blank] * len(before), before.index, frame[name].dtype)
+    blank_columns = {
+        name: pd.Series([blank] * len(old_rows), old_rows.index, frame[name].dtype)
         for name, blank in OPTIONAL_COLUMNS.items()
-        if name in frame and name not in before
+        if name in frame and name not in old_rows
     }
-    net[schema.table] = pd.concat([before.assign(**added), frame]) if existing else frame
+    net[schema.table] = pd.concat([old_rows.assign(**blank_columns), frame]) if existing else frame
     for table, id_of_element in ids.items():
         if id_of_element:
             identity.link(net, table, id_of_element)

@@ -112,8 +112,8 @@ def check_level_count(count: float, where: str) -> None:
 
 def _split(text: str, where: str, unit: str) -> list[str]:
     body = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", text.strip().lower())
-    for found in re.findall(r"%|[kmg]w", body):
-        if found != unit.lower():
+    for typed_unit in re.findall(r"%|[kmg]w", body):
+        if typed_unit != unit.lower():
             raise InputError(
                 f"{where}: the unit in {text!r} does not fit this column. Put percent in "
                 "'steps_percent' and MW in 'steps_mw'; positions and shunt steps have no unit."

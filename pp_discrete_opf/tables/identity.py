@@ -35,18 +35,18 @@ def new_id(element: int) -> str:
 
 def link(net: pandapowerNet, table: str, ids: Mapping[int, str]) -> None:
     """Write ids on the elements of a table."""
-    old = net[table][ID_COLUMN].to_dict() if ID_COLUMN in net[table] else {}
-    merged = [ids.get(element, old.get(element)) for element in net[table].index]
-    net[table][ID_COLUMN] = [None if is_blank(text) else text for text in merged]
+    old_ids = net[table][ID_COLUMN].to_dict() if ID_COLUMN in net[table] else {}
+    merged = [ids.get(element, old_ids.get(element)) for element in net[table].index]
+    net[table][ID_COLUMN] = [None if is_blank(row_id) else row_id for row_id in merged]
 
 
 def elements_by_id(net: pandapowerNet, table: str) -> dict[str, list[int]]:
-    found = defaultdict(list)
+    elements = defaultdict(list)
     if ID_COLUMN in net[table]:
-        for element, text in net[table][ID_COLUMN].dropna().items():
-            if not is_blank(text):
-                found[str(text)].append(element)
-    return dict(found)
+        for element, row_id in net[table][ID_COLUMN].dropna().items():
+            if not is_blank(row_id):
+                elements[str(row_id)].append(element)
+    return dict(elements)
 
 
 def locate(

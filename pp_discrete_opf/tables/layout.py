@@ -58,8 +58,8 @@ def without_padding(frame: pd.DataFrame, keep_labelled_rows: bool) -> pd.DataFra
 def separator_hint(headers: Iterable[object]) -> str:
     """A sentence for headers that show that a CSV file was not split into its columns."""
     for header in headers:
-        if isinstance(header, str) and (found := re.search(r"[;\t|]", header)):
-            return f" If this comes from a CSV file, read it with sep={found[0]!r}."
+        if isinstance(header, str) and (separator := re.search(r"[;\t|]", header)):
+            return f" If this comes from a CSV file, read it with sep={separator[0]!r}."
     return ""
 
 

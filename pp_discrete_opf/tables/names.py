@@ -20,10 +20,10 @@ def as_list(values: Any, where: str, most: int = MOST_VALUES) -> list[Any]:
     """Read an argument once, and no further than `most` values, since it may be endless."""
     if not pd.api.types.is_list_like(values):
         return [values]
-    found = list(itertools.islice(values, most + 1))
-    if len(found) > most:
+    items = list(itertools.islice(values, most + 1))
+    if len(items) > most:
         raise InputError(f"{where}: more than {most} values. Give only those that are meant.")
-    return found
+    return items
 
 
 def chosen_elements(net: pandapowerNet, table: str, elements: Any, where: str) -> list[Any]:
@@ -50,12 +50,12 @@ def name_key(name: object) -> str:
 
 def elements_by_name(net: pandapowerNet, table: str) -> dict[str, list[int]]:
     """The elements under the `name_key` of their names."""
-    found = defaultdict(list)
+    elements = defaultdict(list)
     if "name" in net[table]:
         for element, name in net[table]["name"].dropna().items():
             if not cells.is_blank(name):
-                found[name_key(name)].append(element)
-    return dict(found)
+                elements[name_key(name)].append(element)
+    return dict(elements)
 
 
 def element_named(net: pandapowerNet, table: str, name: str, where: str) -> int | None:

@@ -36,22 +36,22 @@ def characteristic_id(net: pandapowerNet, table: str, element: int) -> Any:
     flag = net[table].get(column, {}).get(element)
     if not cells.read_flag(flag, cells.cell(table, element, column), default=False):
         return None
-    found = net[table].get("id_characteristic_table", {}).get(element)
-    if cells.is_blank(found):
+    table_id = net[table].get("id_characteristic_table", {}).get(element)
+    if cells.is_blank(table_id):
         raise InputError(
             f"{cells.cell(table, element, 'id_characteristic_table')}: no id, although "
             f"{column!r} is True. Set the id, or set {column!r} to False."
         )
-    return found
+    return table_id
 
 
 def characteristic(net: pandapowerNet, row: Row) -> dict[float, dict[str, Any]] | None:
     """The rows of the element's step table by step, or None if it uses none."""
-    found = characteristic_id(net, row.element_table, row.element)
-    if found is None:
+    table_id = characteristic_id(net, row.element_table, row.element)
+    if table_id is None:
         return None
     table = net.get(f"{row.schema.element_column}_characteristic_table")
-    records = [] if table is None else table[table.id_characteristic == found].to_dict("records")
+    records = [] if table is None else table[table.id_characteristic == table_id].to_dict("records")
     return {float(record["step"]): record for record in records}
 
 

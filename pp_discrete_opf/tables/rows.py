@@ -48,8 +48,12 @@ class Row:
     @property
     def later_settings(self) -> dict[str, Any]:
         """The fields with a default, as far as they differ from it."""
-        own = {each.name: each.default for each in fields(self) if each.default is not MISSING}
-        return {name: getattr(self, name) for name in own if getattr(self, name) != own[name]}
+        defaults = {
+            field.name: field.default for field in fields(self) if field.default is not MISSING
+        }
+        return {
+            name: getattr(self, name) for name in defaults if getattr(self, name) != defaults[name]
+        }
 
     def where(self, column: str | None = None) -> str:
         return cells.cell(self.schema.table, self.index, column or self.schema.element_column)
@@ -78,7 +82,9 @@ def read_rows(net: pandapowerNet) -> list[Row]:
     """The active rows of all discrete tables."""
     records = {schema: read_records(net, schema) for schema in SCHEMAS}
     for table in ELEMENT_TABLES:
-        _check_unclaimed_elements(net, table, {own: records[own] for own in schemas_of(table)})
+        _check_unclaimed_elements(
+            net, table, {schema: records[schema] for schema in schemas_of(table)}
+        )
     return [row for schema in SCHEMAS for row in parse_rows(net, schema, records[schema])]
 
 
@@ -157,14 +163,14 @@ def _read_steps(
 ) -> tuple[str, tuple[float, ...] | None]:
     if not schema.step_columns:
         return "", None
-    given = [column for column in schema.step_columns if not cells.is_blank(record.get(column))]
-    if not given:
+    filled = [column for column in schema.step_columns if not cells.is_blank(record.get(column))]
+    if not filled:
         has_default = schema.steps_are_powers and schema is not GEN
         return schema.step_columns[0], DEFAULT_STEPS_PERCENT if has_default else None
-    column = given[0]
+    column = filled[0]
     where = cells.cell(schema.table, index, column)
-    if len(given) > 1:
-        raise InputError(f"{where}: {given[1]!r} is set too. Give only one of the two.")
+    if len(filled) > 1:
+        raise InputError(f"{where}: {filled[1]!r} is set too. Give only one of the two.")
     steps = cells.read_steps(record[column], where, _STEP_UNITS.get(column, ""))
     if steps[0] < 0 and column != "positions":
         raise InputError(f"{where}: the step {steps[0]:g} is negative. Give steps of 0 or more.")
@@ -207,24 +213,24 @@ def _check_unclaimed_elements(
     net: pandapowerNet, table: str, records: Mapping[Schema, Mapping[Hashable, Mapping[str, Any]]]
 ) -> None:
     """Elements that carry an id but have no row have lost their steps, as in select_subnet."""
-    rows = [(schema, record) for schema, own in records.items() for record in own.values()]
+    rows = [(schema, record) for schema, by_row in records.items() for record in by_row.values()]
     claimed = {cells.read_label(record.get(ID_COLUMN)) for _, record in rows}
     by_index_alone = {
         cells.read_label(record[schema.element_column])
         for schema, record in rows
         if cells.is_blank(record.get(ID_COLUMN))
     } - {None}
-    lost = [
+    unclaimed = [
         element
-        for text, elements in identity.elements_by_id(net, table).items()
+        for row_id, elements in identity.elements_by_id(net, table).items()
         for element in elements
-        if text not in claimed
+        if row_id not in claimed
         and str(element) not in by_index_alone
         and cells.read_label(net[table].get("name", {}).get(element)) not in by_index_alone
     ]
-    if not lost:
+    if not unclaimed:
         return
-    problem = f"net.{table}, rows {listing(lost)}, column {ID_COLUMN!r}: marked as stepwise"
+    problem = f"net.{table}, rows {listing(unclaimed)}, column {ID_COLUMN!r}: marked as stepwise"
     present = [f"net.{schema.table}" for schema in records if schema.table in net]
     if not present:
         first, *others = (f"net.{schema.table}" for schema in records)

@@ -92,7 +92,7 @@ SWITCH = Schema(
     always_columns=("curative",),
 )
 SCHEMAS = (SGEN, LOAD, GEN, TRAFO, SHUNT, SWITCH)
-ELEMENT_TABLES = tuple(dict.fromkeys(name for each in SCHEMAS for name in each.element_tables))
+ELEMENT_TABLES = tuple(dict.fromkeys(name for schema in SCHEMAS for name in schema.element_tables))
 
 
 def schemas_of(element_table: str) -> list[Schema]:

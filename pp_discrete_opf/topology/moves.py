@@ -35,7 +35,9 @@ class Moves:
         for edge, at in zip(wiring.row_edges.tolist(), wiring.row_operations.tolist(), strict=True):
             if edge >= 0 and (free is None or at in free) and at not in wiring.out_of_phase:
                 self._operations_at[edge].append(at)
-        self._free = sorted({at for own in self._operations_at.values() for at in own})
+        self._free = sorted(
+            {at for operations in self._operations_at.values() for at in operations}
+        )
         self.closing = {at for at in self._free if not all(wiring.operations[at].is_closed)}
         self._sizes = range(1, int(min(len(self._free), rules.most_operations)) + 1)
         counts = (math.comb(len(self._free), size) for size in self._sizes)
@@ -44,7 +46,11 @@ class Moves:
     def around(self, topology: Topology) -> set[Topology]:
         """All that there are, if they are few."""
         if self.are_enumerated:
-            return {frozenset(own) for n in self._sizes for own in combinations(self._free, n)}
+            return {
+                frozenset(operations)
+                for size in self._sizes
+                for operations in combinations(self._free, size)
+            }
         present = self.rules.layouts([topology])
         moves: list[Move] = [(at,) for at in self._free]
         if math.comb(len(self._free), 2) <= _MOST_PAIRS:
@@ -62,14 +68,16 @@ class Moves:
             return set()
         present = self.rules.layouts([topology])
         bays = [
-            (own, set(path)) for own, path, is_in_station in self._loops(present) if is_in_station
+            (closing, set(path))
+            for closing, path, is_in_station in self._loops(present)
+            if is_in_station
         ]
         moves = (
-            (*first, *second, one, other, coupler)
-            for (first, a), (second, b) in combinations(bays, 2)
-            for coupler in sorted(a & b)
-            for one in sorted(a - b)
-            for other in sorted(b - a)
+            (*first, *second, first_opening, second_opening, coupler)
+            for (first, first_path), (second, second_path) in combinations(bays, 2)
+            for coupler in sorted(first_path & second_path)
+            for first_opening in sorted(first_path - second_path)
+            for second_opening in sorted(second_path - first_path)
         )
         return self._reached(topology, islice(moves, _MOST_SPLITS))
 
@@ -77,7 +85,7 @@ class Moves:
         self, topologies: Iterable[Topology], clock: Clock
     ) -> Iterator[tuple[Topology, bytes]]:
         """Those that keep the rules, the fewest operations first, each with its signature."""
-        ordered = sorted(topologies, key=lambda own: (len(own), sorted(own)))
+        ordered = sorted(topologies, key=lambda topology: (len(topology), sorted(topology)))
         size = self._wiring.batch_size
         for first in range(0, len(ordered), size):
             clock.remaining_s()
@@ -89,40 +97,43 @@ class Moves:
 
     def _reached(self, topology: Topology, moves: Iterable[Move]) -> set[Topology]:
         reached = (topology.symmetric_difference(move) for move in moves)
-        return {own for own in reached if len(own) <= self.rules.most_operations}
+        return {neighbour for neighbour in reached if len(neighbour) <= self.rules.most_operations}
 
     def _parallel_openings(self, present: Layouts) -> Iterator[Move]:
         """Opening one circuit of a double line only loads the other."""
         wiring, nodes = self._wiring, present.nodes[0]
         at_point: dict[int, list[int]] = defaultdict(list)
-        for edge, own in self._operations_at.items():
+        for edge, operations in self._operations_at.items():
             if wiring.is_coupler[edge] and present.is_live[0, edge]:
-                at_point[wiring.starts[edge]] += own
-                at_point[wiring.ends[edge]] += own
+                at_point[wiring.starts[edge]] += operations
+                at_point[wiring.ends[edge]] += operations
         corridors: dict[frozenset[int], list[int]] = defaultdict(list)
         for branch in np.flatnonzero(present.is_live[0, : wiring.branch_count]).tolist():
             points = wiring.starts[branch], wiring.ends[branch]
             at_ends = [at_point[point] for point in points if len(at_point[point]) == 1]
-            ways = [*self._operations_at.get(branch, ()), *(own[0] for own in at_ends)]
-            corridors[frozenset(nodes[list(points)].tolist())] += ways[:1]
-        return (tuple(own) for own in corridors.values() if len(own) > 1)
+            openings = [
+                *self._operations_at.get(branch, ()),
+                *(operations[0] for operations in at_ends),
+            ]
+            corridors[frozenset(nodes[list(points)].tolist())] += openings[:1]
+        return (tuple(operations) for operations in corridors.values() if len(operations) > 1)
 
     def _closings(self, present: Layouts) -> Iterator[tuple[Move, int, int]]:
         """What would join two supplied points, directly or through a dead line or busbar."""
         wiring, is_supplied = self._wiring, present.nodes[0] >= 0
         islands, entries = wiring.components(present.is_closed)[0], defaultdict(list)
-        for edge, own in self._operations_at.items():
+        for edge, operations in self._operations_at.items():
             start, end = int(wiring.starts[edge]), int(wiring.ends[edge])
             if present.is_closed[0, edge]:
                 continue
-            for at in own:
+            for at in operations:
                 if is_supplied[start] and is_supplied[end]:
                     yield (at,), start, end
                 elif is_supplied[start] or is_supplied[end]:
                     live, dead = (start, end) if is_supplied[start] else (end, start)
                     entries[islands[dead]].append((at, live))
-        for ways in entries.values():
-            for (first, start), (second, end) in combinations(ways, 2):
+        for feeders in entries.values():
+            for (first, start), (second, end) in combinations(feeders, 2):
                 yield tuple({first, second}), start, end
 
     def _loops(self, present: Layouts) -> Iterator[tuple[Move, list[int], bool]]:

@@ -42,7 +42,7 @@ class OutageSupply:
     def _fed_loads(self, topology: Topology) -> Bools:
         """Per outage and point with a load."""
         batches = self._layouts(topology, self._outages)
-        return np.vstack([each.nodes[:, self._wiring.has_load] >= 0 for each in batches])
+        return np.vstack([batch.nodes[:, self._wiring.has_load] >= 0 for batch in batches])
 
     def _loops(self, layouts: Layouts) -> Ints:
         """edges + components, which is the number of loops but for a constant."""

@@ -55,8 +55,10 @@ class Rules:
         """By supply and loops, which are quick to check for many."""
         allowed = self._keeps_supply(layouts) & (layouts.nodes[:, self._stays_dead] < 0).all(axis=1)
         if self._loops is not None and allowed.any():
-            own = np.flatnonzero(allowed)
-            allowed[own] = (self._loops.count(layouts.is_live[own]) <= self._most_loops).all(axis=1)
+            candidates = np.flatnonzero(allowed)
+            allowed[candidates] = (
+                self._loops.count(layouts.is_live[candidates]) <= self._most_loops
+            ).all(axis=1)
         return allowed
 
     def keeps_redundancy(self, topology: Topology) -> bool:

@@ -90,15 +90,15 @@ def run_timeseries_discrete(
     job = worker.Job(
         private_copy(net), StepOptions.from_arguments(options), logged_pairs(log_variables)
     )
-    said: set[str] = set()
-    manifest = prepare(net, job, frames, minutes, said, output_dir is not None)
+    warned_causes: set[str] = set()
+    manifest = prepare(net, job, frames, minutes, warned_causes, output_dir is not None)
     pickled_job = pickled(job)
     folder = None if output_dir is None else Folder(output_dir)
     chunks: dict[int, pd.DataFrame] = {}
     if folder is not None:
         manifest = folder.claim(manifest)
         chunks, messages = folder.chunks(manifest)
-        warn_once(messages, said)
+        warn_once(messages, warned_causes)
         if chunks and (unrecorded := unrecorded_inputs(manifest.fingerprint, net, job.options)):
             warn(
                 f"output_dir '{folder.path}' comes from a release that did not record "
@@ -113,7 +113,7 @@ def run_timeseries_discrete(
                 folder.save(number, chunk, index, messages)
             chunks[number] = chunk
             bar.update(len(chunk))
-            warn_once(messages, said)
+            warn_once(messages, warned_causes)
     return assemble([chunks[number] for number in sorted(chunks)], index, minutes, manifest.names)
 
 
@@ -196,7 +196,11 @@ def _check_log_variables(snapshot: Snapshot, log_variables: Iterable[tuple[str, 
         known["res_bus"] += ["min_vm_pu", "max_vm_pu"]
         for table in (table for table in BRANCH_TABLES if len(net[table])):
             known[f"res_{table}"] += ["min_loading_percent", "max_loading_percent", "cause_index"]
-    known |= {each.result_table: list(each.result_columns) for each in SCHEMAS if each.table in net}
+    known |= {
+        schema.result_table: list(schema.result_columns)
+        for schema in SCHEMAS
+        if schema.table in net
+    }
     for variable in log_variables:
         table, column = variable
         if column not in known.get(table, ()):

@@ -61,7 +61,7 @@ def fingerprint(
         )
         for row in rows
     ]
-    marks = [row.later_settings for row in rows]
+    row_settings = [row.later_settings for row in rows]
     outages = () if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
     members = [outage.members for outage in outages if outage.table == "group"]
     controls = [
@@ -72,19 +72,19 @@ def fingerprint(
     solver = {"solver": _solver_settings(options.solver)} if "solver" in chosen else {}
     sortable = {name: _with_text_keys(value) for name, value in chosen.items()}
     return first_fingerprint(net, devices, profiles, sortable, settings) | {
-        f"net{_COMPLETE}": _digest([*_net_parts(net), devices, marks, members, *controls]),
+        f"net{_COMPLETE}": _digest([*_net_parts(net), devices, row_settings, members, *controls]),
         f"options{_COMPLETE}": _digest([chosen | solver, settings]),
     }
 
 
-def differing_parts(stored: Mapping[str, str], own: Mapping[str, str]) -> list[str]:
+def differing_parts(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
     """Which of net, profiles and options differ, by the fullest digest that the folder has."""
     fullest = {
         part: part + _COMPLETE if part + _COMPLETE in stored else part
-        for part in own
+        for part in current
         if not part.endswith(_COMPLETE)
     }
-    return [part for part, key in fullest.items() if stored.get(key) != own.get(key)]
+    return [part for part, key in fullest.items() if stored.get(key) != current.get(key)]
 
 
 def unrecorded_inputs(stored: Mapping[str, str], net: pandapowerNet, options: Options) -> list[str]:
@@ -169,7 +169,7 @@ def _content(value: Any, depth: int) -> Any:
     if isinstance(value, Sequence):
         return [_content(item, depth + 1) for item in value]
     if inspect.isfunction(value):
-        enclosed = [each.cell_contents for each in value.__closure__ or ()]
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return _content([value.__code__, value.__defaults__, enclosed], depth)
     if inspect.iscode(value):
         return _content([value.co_code.hex(), value.co_consts, value.co_names], depth)

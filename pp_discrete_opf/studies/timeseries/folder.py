@@ -96,21 +96,23 @@ class Folder:
 
     def chunks(self, manifest: Manifest) -> tuple[dict[int, pd.DataFrame], list[str]]:
         """Those that are done, and the warnings that were given while they were solved."""
-        found = {}
+        chunks = {}
         for number in range(manifest.n_chunks):
             path = self.path / _chunk_name(number)
             try:
-                found[number] = pd.read_parquet(path)
+                chunks[number] = pd.read_parquet(path)
                 expected = min(manifest.chunk_size, manifest.n_steps - number * manifest.chunk_size)
-                if len(found[number]) != expected:
-                    raise ValueError(f"it holds {len(found[number])} steps, not {expected}")
+                if len(chunks[number]) != expected:
+                    raise ValueError(f"it holds {len(chunks[number])} steps, not {expected}")
             except FileNotFoundError:
                 continue
             except (OSError, ValueError) as error:
                 raise InputError(
                     f"'{path}' is damaged ({error}). Delete it, and run again to recompute it."
                 ) from error
-        return found, [text for chunk in found.values() for text in chunk.attrs.pop(_WARNINGS, ())]
+        return chunks, [
+            text for chunk in chunks.values() for text in chunk.attrs.pop(_WARNINGS, ())
+        ]
 
     def stored(self) -> tuple[list[pd.DataFrame], pd.Index, float, dict[str, str]]:
         """What a result is assembled from."""

@@ -27,8 +27,8 @@ def results_of(tasks: Iterator[Any], n_jobs: int) -> Iterator[Any]:
         # The multiprocessing backend returns only lists. Short rounds keep the run resumable.
         size = _TASKS_PER_WORKER_AND_ROUND * joblib.effective_n_jobs(n_jobs)
         with joblib.Parallel(n_jobs, batch_size=1) as parallel:
-            while some := list(itertools.islice(tasks, size)):
-                yield from parallel(some)
+            while batch := list(itertools.islice(tasks, size)):
+                yield from parallel(batch)
     else:
         yield from parallel(tasks)
 
@@ -44,9 +44,9 @@ def pickled(job: Job) -> bytes:
             continue
         if name in INPUT_TABLES or name == "user_pf_options":
             columns = value if isinstance(value, pd.DataFrame | dict) else ()
-            stuck = [each for each in columns if _try_to_pickle(value[each]) is None]
+            unpicklable = [column for column in columns if _try_to_pickle(value[column]) is None]
             raise InputError(
-                f"net.{name}, {stuck}: this cannot be pickled, which a time series needs in order "
+                f"net.{name}, {unpicklable}: this cannot be pickled, which a time series needs in order "
                 "to send the net to its workers. Keep it outside the net."
             )
         del net[name]

@@ -53,9 +53,9 @@ def read_profiles(net: pandapowerNet, profiles: Mapping[Any, Any]) -> Profiles:
     return {key: _aligned(key, frame, first, frames[first].index) for key, frame in frames.items()}
 
 
-def read_pair(given: object) -> tuple[str, str] | None:
+def read_pair(name: object) -> tuple[str, str] | None:
     """A table and a column, from a pair or from text such as "sgen.p_mw"."""
-    parts = given.split(".") if isinstance(given, str) else given
+    parts = name.split(".") if isinstance(name, str) else name
     if isinstance(parts, tuple | list) and [isinstance(part, str) for part in parts] == [True] * 2:
         return parts[0].strip(), parts[1].strip()
     return None
@@ -166,7 +166,7 @@ def _time_column(net: pandapowerNet, table: str, frame: pd.DataFrame) -> int | N
     """The place of the column that holds the steps, as after `read_csv` without `index_col`."""
     if not isinstance(frame.index, pd.RangeIndex) or frame.shape[1] < 2:
         return None
-    found = [
+    candidates = [
         at
         for at, (header, dtype) in enumerate(frame.dtypes.items())
         if (dtype.kind not in "biuf" and holds_times(frame.iloc[:, at]))
@@ -177,7 +177,11 @@ def _time_column(net: pandapowerNet, table: str, frame: pd.DataFrame) -> int | N
         )
     ]
     # Times say more than a count of the rows beside them.
-    return next((at for at in found if holds_times(frame.iloc[:, at])), found[0]) if found else None
+    return (
+        next((at for at in candidates if holds_times(frame.iloc[:, at])), candidates[0])
+        if candidates
+        else None
+    )
 
 
 def _elements(net: pandapowerNet, table: str, headers: pd.Index, where: str) -> pd.Index:
@@ -185,9 +189,13 @@ def _elements(net: pandapowerNet, table: str, headers: pd.Index, where: str) -> 
     numbers = pd.Index(pd.to_numeric(headers.map(cells.plain_text), errors="coerce"))
     is_index = numbers.isin(net[table].index)
     names = elements_by_name(net, table)
-    named = [names.get(name_key(each), []) if isinstance(each, str) else [] for each in headers]
+    named = [
+        names.get(name_key(header), []) if isinstance(header, str) else [] for header in headers
+    ]
     differing = [
-        at for at, own in enumerate(named) if is_index[at] and own and numbers[at] not in own
+        at
+        for at, namesakes in enumerate(named)
+        if is_index[at] and namesakes and numbers[at] not in namesakes
     ]
     by_name = all(named) and not is_index.all()
     if differing and not by_name and (all(named) or not is_index.all()):
@@ -197,7 +205,7 @@ def _elements(net: pandapowerNet, table: str, headers: pd.Index, where: str) -> 
             f"but it is also the name of {table} {named[at][0]}. Give the columns as integer "
             f"indices of net.{table}."
         )
-    unknown = [each for at, each in enumerate(headers) if not (is_index[at] or named[at])]
+    unknown = [header for at, header in enumerate(headers) if not (is_index[at] or named[at])]
     if unknown:
         raise InputError(
             f"{where}, columns {listing(unknown)}: there is no such {table}. Name the columns by "
@@ -207,8 +215,8 @@ def _elements(net: pandapowerNet, table: str, headers: pd.Index, where: str) -> 
         [
             int(numbers[at])
             if is_index[at] and not by_name
-            else only_element(named[at], table, each, where)
-            for at, each in enumerate(headers)
+            else only_element(named[at], table, header, where)
+            for at, header in enumerate(headers)
         ],
         dtype="int64",
         name=headers.name,

@@ -184,14 +184,14 @@ def assemble(
 
     def frames(kind: str) -> dict[tuple[str, str], pd.DataFrame]:
         return {
-            key: steps[list(own)].astype(float).rename(columns=own)
-            for key, own in columns[kind].items()
+            key: steps[list(labels)].astype(float).rename(columns=labels)
+            for key, labels in columns[kind].items()
         }
 
     units = [
         (table, element)
-        for (table, _), own in columns["curtailed"].items()
-        for element in own.values()
+        for (table, _), labels in columns["curtailed"].items()
+        for element in labels.values()
     ]
     curtailed_mw = steps[
         [column_name("curtailed", table, "p_mw", element) for table, element in units]

@@ -52,13 +52,15 @@ class Screen:
         # What is no unit and never has a profile: motors, wards and the like.
         left_out = [(table, at) for table in POWER_TABLES for at in net[table].index]
         self._other_demand_mva = fixed_demand_mva(net, left_out)
-        self._bus_rows = {t: net.bus.index.get_indexer(net[t].bus) for t in POWER_TABLES}
+        self._bus_rows = {
+            table: net.bus.index.get_indexer(net[table].bus) for table in POWER_TABLES
+        }
         self._is_active = {table: np.array(net._is_elements[table]) for table in POWER_TABLES}
         self._limits = {
             table: [
-                numbers(net, table, f"{end}_{power}", none)[:, None]
+                numbers(net, table, f"{end}_{power}", no_limit)[:, None]
                 for power in ("p_mw", "q_mvar")
-                for end, none in (("min", -np.inf), ("max", np.inf))
+                for end, no_limit in (("min", -np.inf), ("max", np.inf))
             ]
             for table in POWER_TABLES
         }
@@ -83,7 +85,10 @@ class Screen:
             & space.problem.objective.prefers_present_state,
             is_plain & (counts > 0) & (abs(shares - 1) > 0.1).all(axis=0),
             counts.astype(float),
-            [own if ok else None for own, ok in zip(rounded.T, converged[0], strict=True)],
+            [
+                voltage_pu if has_converged else None
+                for voltage_pu, has_converged in zip(rounded.T, converged[0], strict=True)
+            ],
             p_mw,
         )
 
@@ -94,9 +99,14 @@ class Screen:
         return (
             len(sources) == len(self._space.circuit.holders[0][1])
             and not any(unit.curve for unit in problem.units)
-            and all(u.vm_limits_pu[0] <= (u.vm_pu or 0) <= u.vm_limits_pu[1] for u in sources)
             and all(
-                u.p_range_mw[0] <= u.p_mw <= u.p_range_mw[1] for u in sources if u.is_dispatched
+                unit.vm_limits_pu[0] <= (unit.vm_pu or 0) <= unit.vm_limits_pu[1]
+                for unit in sources
+            )
+            and all(
+                unit.p_range_mw[0] <= unit.p_mw <= unit.p_range_mw[1]
+                for unit in sources
+                if unit.is_dispatched
             )
             and all(0 in device.moves for device in problem.devices)
         )
@@ -109,7 +119,9 @@ class Screen:
         is_allowed = np.ones(count, bool)
         units_mw = np.repeat([[unit.p_mw] for unit in self._problem.units], count, axis=1)
         for table in POWER_TABLES:
-            p_mw, q_mvar, scaling = (self._values(profiles, table, c, count) for c in POWER_COLUMNS)
+            p_mw, q_mvar, scaling = (
+                self._values(profiles, table, column, count) for column in POWER_COLUMNS
+            )
             p_mw, q_mvar = p_mw * scaling, q_mvar * scaling
             units = [at for at, unit in enumerate(self._problem.units) if unit.table == table]
             rows = self._index[table].get_indexer([self._problem.units[at].element for at in units])

@@ -13,18 +13,18 @@ import pandas as pd
 _KEY = "index"
 
 
-def with_stored_index(chunk: pd.DataFrame, whole: pd.Index) -> pd.DataFrame:
+def with_stored_index(chunk: pd.DataFrame, run_index: pd.Index) -> pd.DataFrame:
     """The chunk with a description of the whole run's index in its `attrs`."""
-    name = whole.name.item() if hasattr(whole.name, "item") else whole.name
+    name = run_index.name.item() if hasattr(run_index.name, "item") else run_index.name
     described: dict[str, Any] = {"name": name if isinstance(name, str | int | None) else str(name)}
     index = chunk.index.rename(name if isinstance(name, str) else None)
-    if isinstance(whole, pd.RangeIndex):
-        described["range_step"] = whole.step
-    elif isinstance(whole, pd.DatetimeIndex | pd.TimedeltaIndex):
-        described |= {"freq": whole.freqstr, "unit": whole.unit}
-    elif not isinstance(whole, pd.PeriodIndex):
-        described["dtype"] = str(whole.dtype)
-    zone = getattr(whole, "tz", None)
+    if isinstance(run_index, pd.RangeIndex):
+        described["range_step"] = run_index.step
+    elif isinstance(run_index, pd.DatetimeIndex | pd.TimedeltaIndex):
+        described |= {"freq": run_index.freqstr, "unit": run_index.unit}
+    elif not isinstance(run_index, pd.PeriodIndex):
+        described["dtype"] = str(run_index.dtype)
+    zone = getattr(run_index, "tz", None)
     if isinstance(zone, zoneinfo.ZoneInfo):
         described["zoneinfo"] = zone.key
     elif isinstance(zone, datetime.timezone):

@@ -59,11 +59,13 @@ def read_time_steps(labels: pd.Index, where: str) -> pd.Index:
     return steps.rename(labels.name)
 
 
-def step_duration_minutes(index: pd.Index, given: float | None) -> float:
-    if given is not None:
-        if not (isinstance(given, numbers.Real) and 0 < given < np.inf):
-            raise InputError(f"step_minutes={given!r} is not allowed. Give a number above 0.")
-        return float(given)
+def step_duration_minutes(index: pd.Index, step_minutes: float | None) -> float:
+    if step_minutes is not None:
+        if not (isinstance(step_minutes, numbers.Real) and 0 < step_minutes < np.inf):
+            raise InputError(
+                f"step_minutes={step_minutes!r} is not allowed. Give a number above 0."
+            )
+        return float(step_minutes)
     if not isinstance(index, _TIME_INDEXES):
         if index.min() > _EARLIEST_UNIX_TIME_S:
             warn(
@@ -111,9 +113,9 @@ def _from_text(texts: pd.Series, where: str) -> pd.Index:
 
 
 def _day_or_month_first(texts: pd.Series, where: str) -> pd.Index:
-    one, other, year, rest = (part for _, part in texts.str.extract(_YEAR_LAST).items())
-    day_first = _from_parts(year, other, one, rest)
-    month_first = _from_parts(year, one, other, rest)
+    first, second, year, rest = (part for _, part in texts.str.extract(_YEAR_LAST).items())
+    day_first = _from_parts(year, second, first, rest)
+    month_first = _from_parts(year, first, second, rest)
     if not (day_first.hasnans or month_first.hasnans or day_first.equals(month_first)):
         raise InputError(
             f"{where}: the date {texts[(day_first != month_first).argmax()]!r} could be day-first "

@@ -122,13 +122,17 @@ class Stepper:
             for key, frame in profiles.items()
             for element, values in zip(frame.columns.tolist(), frame.to_numpy().T, strict=True)
         }
-        cells = [(each.table, each.column, each.element) for each in self._present]
+        cells = [(setpoint.table, setpoint.column, setpoint.element) for setpoint in self._present]
         names = [column_name("setpoint", *cell) for cell in cells]
         rows = np.empty((len(time_index(profiles)), len(cells)))
-        for at, (cell, each) in enumerate(zip(cells, self._present, strict=True)):
-            rows[:, at] = columns.get(cell, each.value)
-        kinds = [u.is_dispatched and u.table in ("sgen", "gen", "load") for u in grid.units]
-        powers = np.stack([0 * screened.p_mw[kinds], screened.p_mw[kinds]], axis=1)
+        for at, (cell, setpoint) in enumerate(zip(cells, self._present, strict=True)):
+            rows[:, at] = columns.get(cell, setpoint.value)
+        is_curtailable = [
+            unit.is_dispatched and unit.table in ("sgen", "gen", "load") for unit in grid.units
+        ]
+        powers = np.stack(
+            [0 * screened.p_mw[is_curtailable], screened.p_mw[is_curtailable]], axis=1
+        )
         names += _curtailed(grid, [0.0] * len(grid.units))
         rows = np.hstack([rows, powers.reshape(-1, len(rows)).T + 0.0])
         return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
@@ -221,9 +225,12 @@ def _curtailed(problem: Problem, p_mw: Sequence[float]) -> dict[str, float]:
     """And what was available."""
     return {
         column_name(kind, unit.table, "p_mw", unit.element): value
-        for unit, own_mw in zip(problem.units, p_mw, strict=True)
+        for unit, chosen_mw in zip(problem.units, p_mw, strict=True)
         if unit.is_dispatched and unit.table in ("sgen", "gen", "load")
-        for kind, value in (("curtailed", max(unit.p_mw - own_mw, 0.0)), ("available", unit.p_mw))
+        for kind, value in (
+            ("curtailed", max(unit.p_mw - chosen_mw, 0.0)),
+            ("available", unit.p_mw),
+        )
     }
 
 
@@ -276,7 +283,7 @@ def taking_turns() -> Iterator[list[str]]:
         warnings.simplefilter("always", DiscreteOPFWarning)
         yield messages
     messages += dict.fromkeys(
-        str(each.message) for each in caught if each.category is DiscreteOPFWarning
+        str(record.message) for record in caught if record.category is DiscreteOPFWarning
     )
 
 
