@@ -1,4 +1,4 @@
-"""Refuse nets that cannot be modelled, and warn of those that probably mislead."""
+"""Refuse nets that cannot be modelled."""
 
 from __future__ import annotations
 

@@ -14,7 +14,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Floats
-from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.columns import Cells, flags
 from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
 from pp_discrete_opf.grid.network import dead_buses
@@ -41,19 +41,17 @@ class QControl:
 
     def __call__(self, p_pu: Floats, vm_pu: Floats) -> Floats:
         q_pu = self._target(p_pu, vm_pu)
-        return (
-            q_pu
-            if self.enforced is None
-            else self.clipped(p_pu * self.rated_mva, q_pu * self.rated_mva) / self.rated_mva
-        )
+        if self.enforced is None:
+            return q_pu
+        return self.clipped(p_pu * self.rated_mva, q_pu * self.rated_mva) / self.rated_mva
 
     def clipped(self, p_mw: Floats, q_mvar: Floats) -> Floats:
         curve = self.enforced
         if curve is None:
             return q_mvar
-        return np.clip(
-            q_mvar, *(np.interp(p_mw, curve.p_mw, q) for q in (curve.min_q_mvar, curve.max_q_mvar))
-        )
+        min_mvar = np.interp(p_mw, curve.p_mw, curve.min_q_mvar)
+        max_mvar = np.interp(p_mw, curve.p_mw, curve.max_q_mvar)
+        return np.clip(q_mvar, min_mvar, max_mvar)
 
     def _target(self, p_pu: Floats, vm_pu: Floats) -> Floats:
         p_pu = np.maximum(p_pu, 0.0)
@@ -66,7 +64,8 @@ class QControl:
         ]
         if not ranges:
             return q_pu
-        low, high = np.max([own[0] for own in ranges], 0), np.min([own[1] for own in ranges], 0)
+        lows, highs = zip(*ranges, strict=True)
+        low, high = np.max(lows, axis=0), np.min(highs, axis=0)
         return np.where(low <= high, np.minimum(np.maximum(q_pu, low), high), (low + high) / 2)
 
 
@@ -79,7 +78,7 @@ def der_controllers(net: pandapowerNet) -> pd.Series:
 
 
 def read_q_controls(net: pandapowerNet, enforces_q: bool) -> dict[int, QControl]:
-    """By sgen. A controller that is not modelled gets a warning, and is left out."""
+    """By sgen. A controller that is not modelled is left out."""
     controls: dict[int, QControl] = {}
     for row, controller in der_controllers(net).items():
         elements = np.ravel(controller.element_index).tolist()
@@ -88,13 +87,7 @@ def read_q_controls(net: pandapowerNet, enforces_q: bool) -> dict[int, QControl]
                 f"net.controller, row {row}: its curves are lost, since pandapower's to_json keeps "
                 "only their names. Create the DERController anew, or store the net as a pickle."
             )
-        missing = _unmodelled_part(controller)
-        if missing:
-            warn(
-                f"net.controller, row {row}: {missing} is not modelled, so {controller.element} "
-                f"{listing(elements)} does not follow this controller. Leave that part out, or "
-                "set the controller out of service."
-            )
+        if unmodelled_part(controller):
             continue
         for element in elements:
             if element not in net.sgen.index or element in controls:
@@ -118,10 +111,8 @@ def read_q_controls(net: pandapowerNet, enforces_q: bool) -> dict[int, QControl]
 
 def _rating_mva(net: pandapowerNet, row: Any, controller: Any, element: int) -> float:
     """A controller goes by the bus and the rating that its sgen had when it was created."""
-    rated_mva, bus = (
-        np.ravel(values)[np.ravel(controller.element_index).tolist().index(element)]
-        for values in (controller.sn_mva, controller.bus)
-    )
+    place = np.ravel(controller.element_index).tolist().index(element)
+    rated_mva, bus = np.ravel(controller.sn_mva)[place], np.ravel(controller.bus)[place]
     if not rated_mva > 0:
         raise InputError(
             f"net.controller, row {row}: its curves refer to the rating, which sgen {element} "
@@ -136,30 +127,25 @@ def _rating_mva(net: pandapowerNet, row: Any, controller: Any, element: int) -> 
 
 
 def _enforced_limits(net: pandapowerNet, element: int) -> CapabilityCurve | None:
-    has_curve = flags(net, "sgen", "reactive_capability_curve", False)[
-        net.sgen.index.get_loc(element)
-    ]
-    if has_curve and "q_capability_characteristic" in net:
+    has_curve = flags(net, "sgen", "reactive_capability_curve", False)
+    if has_curve[net.sgen.index.get_loc(element)] and "q_capability_characteristic" in net:
         return read_curve(net, "sgen", element)
     read = Cells(net)
-    return CapabilityCurve.flat(
-        (
-            read("sgen", element, "min_q_mvar", -math.inf),
-            read("sgen", element, "max_q_mvar", math.inf),
-        )
-    )
+    min_mvar = read("sgen", element, "min_q_mvar", -math.inf)
+    max_mvar = read("sgen", element, "max_q_mvar", math.inf)
+    return CapabilityCurve.flat((min_mvar, max_mvar))
 
 
-def _unmodelled_part(controller: Any) -> str:
+def unmodelled_part(controller: Any) -> str:
+    """As a message names it; empty if the whole controller is modelled."""
     model, area = controller.q_model, controller.pqv_area
     if type(controller).__name__ != "DERController":
         return f"the class {type(controller).__name__}"
     if controller.element != "sgen":
         return f"a DERController on a {controller.element}"
     if type(model).__name__ not in _Q_MODELS or np.ndim(getattr(model, "q_pu", 0)):
-        return f"the q_model {type(model).__name__}" + " with a Q for each unit" * hasattr(
-            model, "q_pu"
-        )
+        detail = " with a Q for each unit" if hasattr(model, "q_pu") else ""
+        return f"the q_model {type(model).__name__}{detail}"
     if np.isfinite(np.asarray(controller.saturate_sn_mva, float)).any():
         return "saturate_sn_mva"
     if area is not None and not type(area).__module__.startswith("pandapower."):
@@ -227,7 +213,8 @@ def next_q_mvar(net: pandapowerNet, control: QControl, elements: list[int]) -> F
 
 def refreshed(net: pandapowerNet, controller: Any, elements: list[int]) -> Any:
     """A copy for these of its sgens, which starts from their powers in the table."""
-    copied, places = copy.copy(controller), pd.Index(controller.element_index).get_indexer(elements)
+    places = pd.Index(controller.element_index).get_indexer(elements)
+    copied = copy.copy(controller)
     copied.element_index = elements
     for name in ("bus", "sn_mva"):
         setattr(copied, name, pd.Series(np.ravel(getattr(controller, name))[places], elements))

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import InputError, warn
+from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import refuse_where
 from pp_discrete_opf.grid.columns import Cells, numbers
 from pp_discrete_opf.grid.objective import Deviation, Objective
@@ -20,6 +20,11 @@ from pp_discrete_opf.tables.schema import SCHEMAS
 
 WEIGHT, PRIORITY = "curtailment_weight", "curtailment_priority"
 _WIDEST_WEIGHT_RATIO = 1e6
+
+
+def tables_with_rules(net: pandapowerNet) -> list[str]:
+    tables = (*UNIT_TABLES, "dcline")
+    return [table for table in tables if WEIGHT in net[table] or PRIORITY in net[table]]
 
 
 def with_rules(
@@ -37,12 +42,8 @@ def with_rules(
                 f"sharing={sharing!r} is a rule for curtailment, but the objective is "
                 f"{objective.name!r}. Pass objective='curtailment', or leave sharing out."
             )
-        for table in tables[:1]:
-            warn(
-                f"net.{table}: {WEIGHT!r} and {PRIORITY!r} have no effect under the objective "
-                f"{objective.name!r}. Pass objective='curtailment' to use them."
-            )
         return objective
+    tables = tables_with_rules(net)
     for table in tables:
         weights, priorities = numbers(net, table, WEIGHT, 1.0), numbers(net, table, PRIORITY, 0.0)
         is_bad = ~((weights > 0) & np.isfinite(weights))

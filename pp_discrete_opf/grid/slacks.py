@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import networkx as nx
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.arrays import Complexes, Floats
-from pp_discrete_opf.errors import InputError, listing, warn
+from pp_discrete_opf.arrays import Bools, Complexes, Floats
+from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.checks import refuse_where
 from pp_discrete_opf.grid.columns import Cells, flags, numbers
@@ -41,50 +41,57 @@ def dispatch(
     Connected slacks share their power by their angles. Those stay as they are unless a slack
     has a price or a P limit.
     """
-    units, nodes = list(units), intact.unit_nodes.tolist()
+    units = list(units)
+    free_angles = []
+    for members, is_in_island in islands_to_dispatch(intact, units):
+        if objective.name == "cost":
+            demand_mva = intact.network.node_sums(bus_demand_mva)[is_in_island].sum()
+            _hold_fixed_gens(units, members, demand_mva.real)
+        free_angles += angle_nodes(net, intact, units, objective, members)[1]
+    return units, tuple(sorted(free_angles))
+
+
+def islands_to_dispatch(intact: Case, units: Sequence[Unit]) -> Iterator[tuple[list[int], Bools]]:
+    """The units and the nodes of each island; none if a lone ext_grid or the weights balance."""
     slacks = [at for at, unit in enumerate(units) if unit.is_slack]
     is_alone = len(slacks) == 1 and units[slacks[0]].table == "ext_grid"
     if is_alone or intact.slack_weights is not None:
-        return units, ()
-    island_of = intact.network.islands()
+        return
+    island_of_node = intact.network.islands()
+    island_of_unit = island_of_node[intact.unit_nodes]
+    for island in np.unique(island_of_unit[slacks]):
+        yield np.flatnonzero(island_of_unit == island).tolist(), island_of_node == island
+
+
+def angle_nodes(
+    net: pandapowerNet,
+    intact: Case,
+    units: Sequence[Unit],
+    objective: Objective,
+    island: Sequence[int],
+) -> tuple[list[int], list[int]]:
+    """An island's slack nodes of fixed and of free angle; none without a price or P limit."""
+    node_of = {at: int(intact.unit_nodes[at]) for at in island if units[at].is_slack}
+    nodes = list(dict.fromkeys(node_of.values()))
     priced = {cost.unit for cost in objective.costs if cost.power == "p"}
-    demand_mw = np.bincount(island_of, intact.network.node_sums(bus_demand_mva).real)
-    free_angles = []
-    for island in {island_of[nodes[at]] for at in slacks}:
-        members = [at for at, node in enumerate(nodes) if island_of[node] == island]
-        island_slacks = [at for at in members if units[at].is_slack]
-        if objective.name == "cost":
-            _hold_fixed_gens(units, members, demand_mw[island])
-        slack_nodes = list(dict.fromkeys(nodes[at] for at in island_slacks))
-        is_priced_or_limited = any(
-            at in priced or np.isfinite(units[at].p_limits_mw).any() for at in island_slacks
-        )
-        if len(slack_nodes) < 2 or not is_priced_or_limited:
-            continue
-        # Only an ext_grid has a column for its angle, and only this option makes runpp read it.
-        settable = {nodes[at] for at in island_slacks if units[at].table == "ext_grid"}
-        settable = settable if net._options["calculate_voltage_angles"] else set()
-        fixed = [node for node in slack_nodes if node not in settable] or slack_nodes[:1]
-        free_angles += [node for node in slack_nodes if node not in fixed]
-        if len(fixed) > 1:
-            names = (
-                f"{units[at].table} {units[at].element}"
-                for at in island_slacks
-                if nodes[at] in fixed
-            )
-            warn(
-                f"{listing(names)}: these slacks are connected and runpp holds all at one angle, "
-                "so their prices and limits cannot shift power between them as in runopp. Leave "
-                "slack=True on one gen only, and calculate_voltage_angles=True."
-            )
-    return units, tuple(sorted(free_angles))
+    matters = any(at in priced or np.isfinite(units[at].p_limits_mw).any() for at in node_of)
+    if len(nodes) < 2 or not matters:
+        return [], []
+    # Only an ext_grid has a column for its angle, and only this option makes runpp read it.
+    reads_angles = net._options["calculate_voltage_angles"]
+    settable = {node_of[at] for at in node_of if reads_angles and units[at].table == "ext_grid"}
+    fixed = [node for node in nodes if node not in settable] or nodes[:1]
+    return fixed, [node for node in nodes if node not in fixed]
+
+
+def is_fixed_slack_gen(unit: Unit) -> bool:
+    return unit.table == "gen" and unit.is_slack and not unit.controllable
 
 
 def read_weights(net: pandapowerNet, units: Sequence[Unit]) -> Floats:
     """Per unit, the `slack_weight` by which `runpp` distributes the slack."""
-    is_weighted = flags(net, "xward", "in_service", True) & (
-        numbers(net, "xward", "slack_weight") > 0
-    )
+    is_weighted = numbers(net, "xward", "slack_weight") > 0
+    is_weighted &= flags(net, "xward", "in_service", True)
     refuse_where(net, "xward", "slack_weight", is_weighted, "is not modelled. Set it to 0.")
     for table in ("ext_grid", "gen"):
         is_bad = flags(net, table, "in_service", True) & ~(numbers(net, table, "slack_weight") >= 0)
@@ -108,7 +115,7 @@ def _hold_fixed_gens(units: list[Unit], island: Sequence[int], demand_mw: float)
     """A slack gen that is not controllable keeps its P, if the other units can balance it."""
     for at in island:
         gen = units[at]
-        if not (gen.table == "gen" and gen.is_slack and not gen.controllable):
+        if not is_fixed_slack_gen(gen):
             continue
         others = [units[other] for other in island if other != at]
         fed_mw = [
@@ -117,12 +124,6 @@ def _hold_fixed_gens(units: list[Unit], island: Sequence[int], demand_mw: float)
         least_mw, most_mw = np.sum([(0.0, 0.0), *fed_mw], axis=0)
         if least_mw <= demand_mw - gen.p_mw < most_mw and least_mw < most_mw:
             units[at] = replace(gen, p_range_mw=(gen.p_mw,) * 2, p_limits_mw=(gen.p_mw,) * 2)
-        else:
-            warn(
-                f"net.gen, row {gen.element}: this slack is not controllable, so runopp would "
-                "hold its 'p_mw', but no other unit can balance the grid. Its P is left free. "
-                "Set controllable=True to say so."
-            )
 
 
 def common_start_voltages(net: pandapowerNet) -> dict[Cell, float]:

@@ -43,7 +43,7 @@ def add_flow_limits(model: OpfModel, block: Any, case: Case, admittances: Admitt
 def _squared_current(
     self_pu: Pair, mutual_pu: Pair, near: Any, far: Any, angle: Expression
 ) -> Expression:
-    """|y_self·V_near + y_mutual·V_far|² as a sum of squares; multiplied out, short lines lose digits."""
+    """|y_self·V_near + y_mutual·V_far|² as squares; multiplied out, short lines lose digits."""
     if all(isinstance(part, float) for part in (*self_pu, *mutual_pu)):
         y_self, y_mutual = complex(*self_pu), complex(*mutual_pu)
         half_angle = 0.5 * (angle + cmath.phase(-y_mutual * y_self.conjugate()))

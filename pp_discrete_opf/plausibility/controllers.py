@@ -12,6 +12,7 @@ from pandapower.control import ConstControl
 
 from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.columns import flags
+from pp_discrete_opf.grid.q_control import der_controllers, unmodelled_part
 
 # A table, a column and an element.
 Cell = tuple[str, str, int]
@@ -57,6 +58,16 @@ def warn_of_controllers(
             "controllers are not run here, so what they act on stays as it is. To include them, "
             "call run_control(net, run=ppd.runopp_discrete); else set them out of service."
         )
+
+
+def warn_of_unmodelled_controllers(net: pandapowerNet) -> None:
+    for row, controller in der_controllers(net).items():
+        if part := unmodelled_part(controller):
+            warn(
+                f"net.controller, row {row}: {part} is not modelled, so {controller.element} "
+                f"{listing(np.ravel(controller.element_index))} does not follow this controller. "
+                "Leave that part out, or set the controller out of service."
+            )
 
 
 def cells_fed_by_controllers(net: pandapowerNet) -> dict[Cell, Any]:

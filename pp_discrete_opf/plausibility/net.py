@@ -16,6 +16,8 @@ from pp_discrete_opf.plausibility.controllers import (
     cells_fed_by_controllers,
     warn_of_controllers,
 )
+from pp_discrete_opf.plausibility.objective import warn_of_doubtful_objective
+from pp_discrete_opf.plausibility.slacks import warn_of_doubtful_slacks
 from pp_discrete_opf.plausibility.supply import warn_of_unsupplied_power
 
 
@@ -68,6 +70,8 @@ def warn_of_doubtful_input(
 
 def warn_of_doubtful_grid(net: pandapowerNet, problem: Problem) -> None:
     """For each conversion, since a time step can switch elements and move setpoints."""
+    warn_of_doubtful_objective(net, problem)
+    warn_of_doubtful_slacks(net, problem)
     warn_of_unsupplied_power(net, problem.network.bus_nodes >= 0)
     grid_limits.warn_of_overruled_bands(problem)
     if not grid_limits.has_limits(problem):

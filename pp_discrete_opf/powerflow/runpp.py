@@ -23,6 +23,7 @@ from pp_discrete_opf.grid.network import bus_nodes, node_count
 from pp_discrete_opf.grid.q_control import QControl, der_controllers, next_q_mvar, read_q_controls
 from pp_discrete_opf.grid.slacks import common_start_voltages
 from pp_discrete_opf.options import PHYSICS_OPTIONS, Options
+from pp_discrete_opf.plausibility.controllers import warn_of_unmodelled_controllers
 
 TOLERANCE_MVA = 1e-8  # runpp's default
 # runpp's Jacobian leaves out voltage-dependent loads, which then converge only linearly.
@@ -85,6 +86,7 @@ class Runpp:
         self.q_controls: dict[int, QControl] = {}
         if options.run_control:
             self.q_controls = read_q_controls(net, bool(self.arguments.get("enforce_q_lims")))
+            warn_of_unmodelled_controllers(net)
         self._runs = [0]  # shared with its variants
         self.has_conflicting_voltages = False
         self._quiet = options.suppress_warnings

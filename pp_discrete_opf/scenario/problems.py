@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Container, Sequence
 from dataclasses import replace
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import DiscreteOPFWarning
 from pp_discrete_opf.grid import slacks
 from pp_discrete_opf.grid.devices import regulator_device, unit_device
 from pp_discrete_opf.grid.network import matching_nodes, read_network
@@ -69,11 +67,9 @@ def on_conversion(problem: Problem, net: pandapowerNet, rows: Sequence[Row]) -> 
     intact = read_case(
         net, network, problem.units, len(pairs), problem.flow_limit, problem.intact.slack_weights
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DiscreteOPFWarning)  # given for the net as it is
-        _, angles = slacks.dispatch(
-            net, intact, problem.units, problem.objective, problem.bus_demand_mva
-        )
+    _, angles = slacks.dispatch(
+        net, intact, problem.units, problem.objective, problem.bus_demand_mva
+    )
     return replace(
         problem,
         cases=(intact,),
