@@ -47,7 +47,8 @@ class Device:
 
 
 def unit_device(net: pandapowerNet, unit: Unit, base_mva: float) -> Device:
-    name, no_moves = element_name(net, *unit.key), (0.0,) * len(unit.levels_mw)
+    name = element_name(net, *unit.key)
+    no_moves = (0.0,) * len(unit.levels_mw)
     return Device(*unit.key, name, unit.levels_mw, _POWER_NOISE_PU * base_mva, no_moves)
 
 

@@ -75,9 +75,9 @@ class Constraint:
 
     def sides(self) -> Iterator[tuple[float, float]]:
         """The sign and the bound of each inequality sign·formula <= sign·bound."""
-        yield from (
-            side for side in ((1.0, self.upper), (-1.0, self.lower)) if np.isfinite(side[1])
-        )
+        for sign, bound in ((1.0, self.upper), (-1.0, self.lower)):
+            if np.isfinite(bound):
+                yield sign, bound
 
 
 @dataclass(frozen=True)

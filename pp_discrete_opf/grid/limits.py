@@ -145,10 +145,12 @@ def read_voltage_limits(
         tightest[network.bus_nodes[order]] = order
         buses = np.append(network.buses, -1)[tightest].tolist()
         sides.append((bounds_pu[tightest], [("bus", bus) for bus in buses]))
-    (min_pu, min_owner), (max_pu, max_owner), fixed_pu = *sides, np.full(count, np.nan)
+    (min_pu, min_owner), (max_pu, max_owner) = sides
+    fixed_pu = np.full(count, np.nan)
     for node, members in sources.items():
         for unit in (units[at] for at in members):
-            fixed_pu[node] = fixed_pu[node] if unit.controllable else unit.vm_pu
+            if not unit.controllable:
+                fixed_pu[node] = unit.vm_pu
             if unit.vm_limits_pu[0] > min_pu[node]:
                 min_pu[node], min_owner[node] = unit.vm_limits_pu[0], unit.key
             if unit.vm_limits_pu[1] < max_pu[node]:

@@ -180,9 +180,8 @@ def fixed_demand_mva(converted: pandapowerNet, left_out: Iterable[tuple[str, int
     """Per row of net.bus, pandapower's own sum of the demand at 1 pu, without these elements."""
     net = copy.copy(converted)
     net["_options"] = net._options | {"voltage_depend_loads": False}
-    active = net["_is_elements"] = {
-        table: np.array(flags) for table, flags in net._is_elements.items()
-    }
+    active = {table: np.array(is_active) for table, is_active in net._is_elements.items()}
+    net["_is_elements"] = active
     for table, element in left_out:
         if table in ("load", "sgen", "storage"):
             active[table][net[table].index.get_loc(element)] = False

@@ -114,9 +114,9 @@ class Objective:
             sharing = tuple(
                 term for term in of_priority if self.shares_equally and units[term.unit].can_share
             )
-            goals += [Goal(sharing, is_share=True)] * bool(sharing) + [
-                Goal(of_priority, is_share=False)
-            ]
+            if sharing:
+                goals.append(Goal(sharing, is_share=True))
+            goals.append(Goal(of_priority, is_share=False))
         return goals[:-1]
 
     def typical_price(self, base_mva: float) -> float:

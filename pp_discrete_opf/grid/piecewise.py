@@ -63,17 +63,14 @@ def _rising(prices: Floats, widths: Floats, where: str) -> Floats:
         firsts.append(first)
     float_noise = 1e-9 * abs(prices).max()
     for first, end in zip(firsts, [*firsts[1:], len(prices)], strict=True):
-        change, magnitudes, width = (
-            (prices - slopes)[first:end],
-            abs(prices[first:end]),
-            widths[first:end],
-        )
+        change = (prices - slopes)[first:end]
+        magnitudes, width = abs(prices[first:end]), widths[first:end]
         is_rounding = abs(change).max() <= _PRICE_SHARE * magnitudes.max() and (
             abs(np.cumsum(change * width)).max() <= _BULGE_SHARE * (magnitudes @ width)
         )
         if not is_rounding and abs(change).max() > float_noise:
             raise InputError(
-                f"{where}: the prices {prices.tolist()} fall, so the cost is not convex and a local "
-                "solver could end on the wrong segment. Order the prices so that they rise."
+                f"{where}: the prices {prices.tolist()} fall, so the cost is not convex and a "
+                "local solver could end on the wrong segment. Order the prices so that they rise."
             )
     return slopes

@@ -136,7 +136,8 @@ class Problem:
         """The limits of a gen with a slack weight hold for what it delivers, not its setpoint."""
         unit, weights = self.units[at], self.intact.slack_weights
         is_weighted = weights is not None and at < len(weights) and weights[at] > 0
-        (low, high), is_free = unit.p_range_mw, unit.is_dispatched and not unit.levels_mw
+        is_free = unit.is_dispatched and not unit.levels_mw
+        low, high = unit.p_range_mw
         room_mw = high - low if is_weighted and is_free and high > low else 0.0
         return low - room_mw, high + room_mw
 

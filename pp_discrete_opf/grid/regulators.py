@@ -99,9 +99,8 @@ def read_regulators(net: pandapowerNet, network: Network, rows: Sequence[Row]) -
 
 def _branches(net: pandapowerNet, network: Network, row: Row) -> Ints:
     """Per winding, its branch, or -1 if that is off."""
-    return network.branches_of[row.element_table][
-        :, net[row.element_table].index.get_loc(row.element)
-    ]
+    table = row.element_table
+    return network.branches_of[table][:, net[table].index.get_loc(row.element)]
 
 
 def _knots(

@@ -31,11 +31,6 @@ def with_rules(
     net: pandapowerNet, objective: Objective, units: Sequence[Unit], sharing: Sharing
 ) -> Objective:
     _refuse_misplaced_columns(net)
-    tables = [
-        table
-        for table in (*UNIT_TABLES, "dcline")
-        if WEIGHT in net[table] or PRIORITY in net[table]
-    ]
     if objective.name != "curtailment":
         if sharing != "least":
             raise InputError(

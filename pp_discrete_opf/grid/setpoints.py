@@ -85,11 +85,8 @@ def setpoints_of(
         if unit.q_control is not None:
             scaling = present(*unit.key, "scaling") or math.inf
             if unit.controllable:
-                add(
-                    *unit.key,
-                    "p_mw",
-                    None if target.p_mw[at] == unit.p_mw else target.p_mw[at] / scaling,
-                )
+                stays = target.p_mw[at] == unit.p_mw
+                add(*unit.key, "p_mw", None if stays else target.p_mw[at] / scaling)
             add(*unit.key, "q_mvar", target.q_mvar[at] / scaling)
         if not unit.controllable or unit.is_off or unit.q_control is not None:
             continue
@@ -138,10 +135,10 @@ def for_runpp(net: pandapowerNet, problem: Problem, setpoints: list[Setpoint]) -
 
     runpp divides such a shunt's power by its step, and so would report NaN.
     """
-    steps, cells = {cell.element: cell.value for cell in setpoints if cell.table == "shunt"}, []
-    for row in (
-        regulator.rows[0] for regulator in problem.regulators if regulator.column == "step"
-    ):
+    steps = {cell.element: cell.value for cell in setpoints if cell.table == "shunt"}
+    shunts = [regulator.rows[0] for regulator in problem.regulators if regulator.column == "step"]
+    cells = []
+    for row in shunts:
         table = characteristic(net, row) if steps.get(row.element) == 0 else None
         if table and 0 in table and not (table[0]["p_mw"] or table[0]["q_mvar"]):
             cells.append(Setpoint("shunt", row.element, "step_dependency_table", 1.0, 0.0))

@@ -31,8 +31,11 @@ class Operation:
         """A cell per row."""
         return [
             Setpoint(
-                *(row.element_table, row.element, state_column(row.element_table)),
-                *(float(closed), float(closed != is_made)),
+                row.element_table,
+                row.element,
+                state_column(row.element_table),
+                before=float(closed),
+                value=float(closed != is_made),
             )
             for row, closed in zip(self.rows, self.is_closed, strict=True)
         ]

@@ -156,9 +156,8 @@ def read_units(
                 shares = tuple(record[name] / 100 for name in LOAD_SHARE_COLUMNS)
                 unit = replace(unit, zip_shares=shares)
             units.append(unit)
-    return units + list(
-        _dcline_terminals(net, supplied_buses, bool(arguments.get("enforce_q_lims")))
-    )
+    enforces_q = bool(arguments.get("enforce_q_lims"))
+    return [*units, *_dcline_terminals(net, supplied_buses, enforces_q)]
 
 
 def _clip_as_runpp_does(
@@ -186,9 +185,8 @@ def _records(
     controllable = flags(net, table, "controllable", table == "gen")
     wanted = named is None or controllable | np.isin(net[table].index.to_numpy(), named)
     in_service = flags(net, table, "in_service", True)
-    active = (
-        in_service | np.isin(net[table].index.to_numpy(), switchable) if switchable else in_service
-    ) & wanted
+    is_switchable = np.isin(net[table].index.to_numpy(), switchable) if switchable else False
+    active = (in_service | is_switchable) & wanted
     if not active.any():
         return
     columns = {

@@ -6,8 +6,6 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from pandapower import pandapowerNet
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import listing, warn
@@ -52,7 +50,7 @@ def warn_of_impedance_bases(
     net: pandapowerNet, units: Sequence[Unit], flows: FlowLimits, solved: pandapowerNet | None
 ) -> None:
     """Nothing in an impedance's row says whether its sn_mva is a rating or only a base."""
-    if not len(net.impedance):
+    if not len(net.impedance) or "_from_ppc_lookups" in net:  # converted from MATPOWER
         return
     limited = flows.element[np.array(flows.table, dtype=object) == "impedance"]
     unstated = np.isnan(numbers(net, "impedance", "max_loading_percent"))
@@ -66,11 +64,9 @@ def warn_of_impedance_bases(
         # A real branch at several times its rating has more of a voltage drop than this.
         z_pu = np.hypot(numbers(net, "impedance", "rft_pu"), numbers(net, "impedance", "xft_pu"))
         doubtful |= (flow_mva > 3 * sn_mva) & (z_pu < 0.01)
-    is_from_matpower = "_from_ppc_lookups" in net
     warn_of_elements(
         net,
-        _rows(net, "impedance", doubtful & unstated & net.impedance.index.isin(limited))
-        * (not is_from_matpower),
+        _rows(net, "impedance", doubtful & unstated & net.impedance.index.isin(limited)),
         "'sn_mva' is read as a rating, as in runopp, but looks like a mere per-unit base. Set "
         "net.impedance['max_loading_percent'] to 0 for no limit, or to 100 if it is the rating.",
     )
@@ -104,11 +100,7 @@ def warn_of_unbounded_voltages(
     is_capped = voltages.max_pu < _PANDAPOWERS_UNSET_MAX_VM_PU
     if (is_capped | ~is_free).all():
         return
-    count = network.node_count
-    graph = coo_matrix(
-        (np.ones(len(network.from_node)), (network.from_node, network.to_node)), (count, count)
-    )
-    island = connected_components(graph, directed=False)[1]
+    island = network.islands()
     unbounded = is_free & ~np.isin(island, island[is_free & is_capped])
     buses = {unit.key: unit.bus for unit in units if unit.controllable and unit.vm_pu is not None}
     for table, element in sorted(optimised):

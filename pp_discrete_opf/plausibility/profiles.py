@@ -69,10 +69,8 @@ def _extremes(
     present = _in_net(net, *key, elements, 1.0 if key[1] == "scaling" else math.nan)
     if key not in profiles:
         return present, present
-    frame = profiles[key]
-    return frame.min().reindex(elements).fillna(present), frame.max().reindex(elements).fillna(
-        present
-    )
+    low, high = profiles[key].min().reindex(elements), profiles[key].max().reindex(elements)
+    return low.fillna(present), high.fillna(present)
 
 
 def _peak(
@@ -156,9 +154,8 @@ def _warn_of_availability(
     )
     elements = maxima.columns.intersection(capped).difference([*powers, *scalings])
     if len(elements):
-        available = _in_net(net, "sgen", "p_mw", elements) * _in_net(
-            net, "sgen", "scaling", elements
-        )
+        scaling = _in_net(net, "sgen", "scaling", elements)
+        available = _in_net(net, "sgen", "p_mw", elements) * scaling
         # A grid operator's cap is at times the nameplate, which is no sign of availability.
         is_nameplate = maxima[elements].max() >= _in_net(net, "sgen", "sn_mva", elements)
         text = (

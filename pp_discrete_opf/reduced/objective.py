@@ -47,16 +47,14 @@ def add_objective(
 ) -> Quadratic:
     """Add the rows of the piecewise terms, and return the rest."""
     base_mva, scale, weight = circuit.base_mva, problem.objective_scale, problem.objective_weight
-    powers, positions = (
-        circuit.p[problem.first_uses],
-        circuit.positions[problem.first_regulator_uses],
-    )
+    powers = circuit.p[problem.first_uses]
+    positions = circuit.positions[problem.first_regulator_uses]
     terms: list[tuple[float, ...]] = []  # quantity, constant, linear, quadratic, weight
 
     def add_highest(quantity: int, lines: Floats, price: float, merit: float) -> None:
         epigraph = rows.epigraph(-math.inf, merit, price)
-        quantities = np.full((len(lines), 1), quantity)
-        rows.add(quantities, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
+        per_line = np.full((len(lines), 1), quantity)
+        rows.add(per_line, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
 
     for term in problem.objective.deviations:
         unit, p = problem.units[term.unit], powers[term.unit]
@@ -69,9 +67,8 @@ def add_objective(
         power = _result_power(cost, problem, circuit, quantities)
         terms.append((power, *np.multiply(cost.polynomial, [1.0, base_mva, base_mva**2]), 1.0))
         if cost.lines:
-            add_highest(
-                power, np.multiply(cost.lines, [base_mva, 1.0]) / scale, scale, weight * scale
-            )
+            lines = np.multiply(cost.lines, [base_mva, 1.0])
+            add_highest(power, lines / scale, scale, weight * scale)
     if problem.objective.name == "losses":
         terms.append((quantities.losses, 0.0, base_mva, 0.0, 1.0))
         pairs = zip(circuit.p[0], problem.units, strict=False)
@@ -79,7 +76,6 @@ def add_objective(
     for at, regulator in enumerate(problem.regulators):
         for row, present in regulator.priced_moves:
             lines = np.outer([1.0, -1.0], [1.0, -present])
-
             merit = weight * row.cost_per_step * problem.objective.prices_steps + TIE_BREAK_PER_STEP
             add_highest(positions[at], lines, row.cost_per_step, merit)
     for node, target_pu in problem.voltage_targets():
@@ -88,8 +84,8 @@ def add_objective(
         extra_cost = quantity_of(problem.extension.cost, problem, circuit, quantities)
         terms.append((extra_cost, 0.0, 1.0, 0.0, float(problem.objective.prices_steps)))
     _add_rules(rows, problem, circuit)
-    quantities, *columns = np.array(terms, float).reshape(-1, 5).T
-    return Quadratic(quantities.astype(int), *columns)
+    term_quantities, *columns = np.array(terms, float).reshape(-1, 5).T
+    return Quadratic(term_quantities.astype(int), *columns)
 
 
 def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:

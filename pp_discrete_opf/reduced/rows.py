@@ -100,6 +100,11 @@ class RowList:
         starts = np.concatenate([[0], np.cumsum(widths)])
         return Rows(
             csr_matrix((factors, quantities, starts), (len(kind), quantity_count)),
-            *(columns[0], columns[1], kind, case, subject, epigraph),
+            columns[0],
+            columns[1],
+            kind,
+            case,
+            subject,
+            epigraph,
             *np.vstack([np.empty((0, 3)), *self._epigraphs]).T,
         )

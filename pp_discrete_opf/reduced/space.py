@@ -93,8 +93,8 @@ class ControlSpace:
 
     def point(self, z: Floats) -> Point:
         excess, merit, cost, values = self.evaluate(z[:, None])
-        own = (excess[:, 0], float(merit[0]), float(cost[0]), values[:, 0])
-        return Point(self, z, self.controls.read(z), *own)
+        controls = self.controls.read(z)
+        return Point(self, z, controls, excess[:, 0], float(merit[0]), float(cost[0]), values[:, 0])
 
     def at_voltages(self, z: Floats, voltage_pu: Complexes) -> Point:
         """The point with the intact grid at other voltages, such as `runpp`'s."""
@@ -208,6 +208,3 @@ class Point:
     def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats) -> Floats:
         gradients = self.space.quantities.gradients(self.z, sums, quantities, factors)
         return self.space.controls.chain(self.jacobian.sensitivities(gradients)).T
-
-    def predicted_excess(self, rows: Ints, controls: Floats) -> Floats:
-        return self.excess[rows] + self.sensitivities(rows) @ (controls - self.controls)

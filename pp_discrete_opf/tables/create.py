@@ -8,13 +8,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Ints
 from pp_discrete_opf.tables.append import create_many, create_one
-from pp_discrete_opf.tables.schema import (
-    GEN,
-    LOAD,
-    SGEN,
-    SHUNT,
-    TRAFO,
-)
+from pp_discrete_opf.tables.schema import GEN, LOAD, SGEN, SHUNT, TRAFO
 
 Steps = Iterable[float] | str | None
 StepsForEach = Steps | Sequence[Steps] | Mapping[int, Steps]

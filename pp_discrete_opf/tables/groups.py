@@ -22,7 +22,8 @@ Records = Mapping[Hashable, Mapping[str, Any]]
 def group_names(schema: Schema, records: Records) -> dict[Hashable, str]:
     """By row, a name that only its group has: the label, then "label (2)" and so on."""
     groups = _groups(schema, records)
-    labels, names = {label for label, _ in groups}, dict[Hashable, str]()
+    labels = {label for label, _ in groups}
+    names: dict[Hashable, str] = {}
     taken: set[str] = set()
     for (label, _), rows in groups.items():
         numbered = (f"{label} ({number})" for number in itertools.count(2))

@@ -18,8 +18,8 @@ _TAP_CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
 def tap_positions(net: pandapowerNet, row: Row) -> tuple[float, ...]:
     trafo = net[row.element_table].loc[row.element].to_dict()
     _check_tap_has_effect(row, trafo)
-    ends = {column: _number(trafo, column) for column in ("tap_min", "tap_max")}
-    positions = _within(row, ends["tap_min"], ends["tap_max"], "'tap_min' and 'tap_max'")
+    tap_min, tap_max = _number(trafo, "tap_min"), _number(trafo, "tap_max")
+    positions = _within(row, tap_min, tap_max, "'tap_min' and 'tap_max'")
     _check_tabulated(net, row, positions)
     return positions
 

@@ -100,14 +100,16 @@ class Loops:
         is_feeding = np.append(wiring.ends == wiring.root, False)
         for table in network.branches_of.keys() & {"trafo", "trafo3w"}:
             is_feeding[network.branches_of[table]] = True
-        is_feeding, kv = is_feeding[:-1], np.append(network.node_kv, np.inf)
+        is_feeding = is_feeding[:-1]
+        kv = np.append(network.node_kv, np.inf)
         fed = np.where(kv[wiring.ends] <= kv[wiring.starts], wiring.ends, wiring.starts)
         parts = wiring.components(~is_feeding[None])[0]
         part_kv = np.zeros(parts.max() + 1)
         np.maximum.at(part_kv, parts, kv)
         levels = np.argsort(np.argsort(-part_kv, kind="stable"))[parts[fed]]
         ranks = np.where(wiring.is_coupler, 1, 2 + 2 * levels + ~is_feeding)
-        self._rank_count, self._order = 2 + 2 * len(part_kv), np.argsort(ranks, kind="stable")
+        self._rank_count = 2 + 2 * len(part_kv)
+        self._order = np.argsort(ranks, kind="stable")
         self._ranks = ranks[self._order]
         self._ends = np.sort([wiring.starts[self._order], wiring.ends[self._order]], axis=0)
 
@@ -118,7 +120,8 @@ class Loops:
         """
         size, width, total = self._size, self._rank_count, self._size * len(is_live)
         rows, edges = np.nonzero(is_live[:, self._order])
-        (starts, ends), ranks = size * rows + self._ends[:, edges], self._ranks[edges]
+        starts, ends = size * rows + self._ends[:, edges]
+        ranks = self._ranks[edges]
         # A sparse matrix would add up parallel edges, of which only the first can be in the tree.
         first = np.unique(starts * size + self._ends[1, edges], return_index=True)[1]
         graph = csr_matrix((ranks[first], (starts[first], ends[first])), (total, total), float)

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
 import copy
 import math
 import numbers
 import os
 import re
 import uuid
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -17,7 +15,7 @@ import joblib
 import pandas as pd
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, listing, suggestion, warn
+from pp_discrete_opf.errors import InputError, listing, suggestion, warn
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.columns import element_name
 from pp_discrete_opf.grid.limits import BRANCH_TABLES
@@ -40,6 +38,7 @@ from pp_discrete_opf.studies.timeseries.profiles import (
 )
 from pp_discrete_opf.studies.timeseries.result import TimeSeriesResult, assemble, column_name
 from pp_discrete_opf.studies.timeseries.times import step_duration_minutes
+from pp_discrete_opf.studies.timeseries.worker import recorded_warnings
 from pp_discrete_opf.tables.names import as_list
 from pp_discrete_opf.tables.schema import SCHEMAS
 
@@ -134,7 +133,7 @@ def prepare(
     job: worker.Job,
     frames: Profiles,
     minutes: float,
-    said: set[str],
+    warned_causes: set[str],
     is_stored: bool,
     **settings: Any,
 ) -> Manifest:
@@ -150,7 +149,7 @@ def prepare(
         profiled = {(*key, at) for key, frame in frames.items() for at in frame.columns}
         snapshot.warn_of_doubtful_input(first_step, profiled)
         warn_of_doubtful_profiles(net, frames, problem.units, problem.objective.name)
-    warn_once(messages, said)
+    warn_once(messages, warned_causes)
     _check_log_variables(snapshot, job.log_variables)
     # What the profiles overwrite is no part of the net's fingerprint.
     without_profiles = worker.cleared(frames).net(net)
@@ -212,16 +211,13 @@ def _solve(
     pickled_job: bytes, frames: Profiles, manifest: Manifest, done: set[int], n_jobs: int
 ) -> Iterator[tuple[int, pd.DataFrame, list[str]]]:
     run_id, size = uuid.uuid4().hex, manifest.chunk_size
+
+    def chunk(number: int) -> Profiles:
+        rows = slice(number * size, (number + 1) * size)
+        return {key: frame.iloc[rows].copy() for key, frame in frames.items()}
+
     tasks = (
-        joblib.delayed(worker.solve_chunk)(
-            run_id,
-            pickled_job,
-            number,
-            {
-                key: frame.iloc[number * size : (number + 1) * size].copy()
-                for key, frame in frames.items()
-            },
-        )
+        joblib.delayed(worker.solve_chunk)(run_id, pickled_job, number, chunk(number))
         for number in range(manifest.n_chunks)
         if number not in done
     )
@@ -229,16 +225,6 @@ def _solve(
         yield from results_of(tasks, n_jobs)
     finally:
         worker.forget(run_id)
-
-
-@contextlib.contextmanager
-def recorded_warnings() -> Iterator[list[str]]:
-    """The list receives the warnings for the user in their place, when the block ends."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DiscreteOPFWarning)
-        yield messages
-    messages += [str(record.message) for record in caught if record.category is DiscreteOPFWarning]
 
 
 def warn_once(messages: Iterable[str], said: set[str]) -> None:

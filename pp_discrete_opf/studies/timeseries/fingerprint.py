@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import json
 import numbers
+import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
@@ -37,6 +38,9 @@ _CONTROLLER_SETTINGS = (
     *("element", "element_index", "q_model", "pqv_area", "saturate_sn_mva"),
     *("max_p_error", "max_q_error"),
 )
+_device_fields = operator.attrgetter(
+    "index", "element_table", "element", "step_column", "steps", "group", "cost_per_step"
+)
 # Where a part has a twin with this ending, the twin covers more and takes its place.
 _COMPLETE = "_complete"
 _DEEPEST_NESTING = 8
@@ -49,18 +53,7 @@ def fingerprint(
     options: Options,
     settings: Mapping[str, Any],
 ) -> dict[str, str]:
-    devices = [
-        (
-            row.index,
-            row.element_table,
-            row.element,
-            row.step_column,
-            row.steps,
-            row.group,
-            row.cost_per_step,
-        )
-        for row in rows
-    ]
+    devices = list(map(_device_fields, rows))
     row_settings = [row.later_settings for row in rows]
     outages = () if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
     members = [outage.members for outage in outages if outage.table == "group"]

@@ -44,9 +44,9 @@ def pickled(job: Job) -> bytes:
             continue
         if name in INPUT_TABLES or name == "user_pf_options":
             columns = value if isinstance(value, pd.DataFrame | dict) else ()
-            unpicklable = [column for column in columns if _try_to_pickle(value[column]) is None]
+            culprits = [column for column in columns if _try_to_pickle(value[column]) is None]
             raise InputError(
-                f"net.{name}, {unpicklable}: this cannot be pickled, which a time series needs in order "
+                f"net.{name}, {culprits}: this cannot be pickled, which a time series needs in order "
                 "to send the net to its workers. Keep it outside the net."
             )
         del net[name]

@@ -25,9 +25,8 @@ SUMMARY_BLANKS = {
     "reason": "",
 }
 OUTAGE_BLANKS = {"lost_load_mw": math.nan, "lost_generation_mw": math.nan, "lost_load_outage": ""}
-ACTIONS_COLUMN = (
-    "summary/curative_actions"  # release 0.2 passes over all unknown names of this form
-)
+# Release 0.2 passes over all unknown names of this form.
+ACTIONS_COLUMN = "summary/curative_actions"
 _ACTION_DTYPES = {
     "outage": object,
     "table": object,
@@ -168,12 +167,9 @@ def assemble(
     steps = pd.concat(chunks, ignore_index=True).set_axis(index)
     has_outages = column_name("summary", "lost_load_mw") in steps
     blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if has_outages else {})
-    summary = steps[[column_name("summary", name) for name in blanks]].set_axis(
-        list(blanks), axis=1
-    )
-    summary = summary.astype(
-        {name: object if blank == "" else float for name, blank in blanks.items()}
-    )
+    dtypes = {name: object if blank == "" else float for name, blank in blanks.items()}
+    summary = steps[[column_name("summary", name) for name in blanks]]
+    summary = summary.set_axis(list(blanks), axis=1).astype(dtypes)
     columns: dict[str, dict[tuple[str, str], dict[str, Hashable]]] = defaultdict(
         lambda: defaultdict(dict)
     )
@@ -193,12 +189,13 @@ def assemble(
         for (table, _), labels in columns["curtailed"].items()
         for element in labels.values()
     ]
-    curtailed_mw = steps[
-        [column_name("curtailed", table, "p_mw", element) for table, element in units]
-    ]
-    curtailed_mw = curtailed_mw.set_axis(
-        pd.MultiIndex.from_tuples(units, names=["table", "element"]), axis=1
-    )
+    unit_index = pd.MultiIndex.from_tuples(units, names=["table", "element"])
+
+    def powers_mw(kind: str) -> pd.DataFrame:
+        headers = [column_name(kind, table, "p_mw", element) for table, element in units]
+        return steps.reindex(columns=headers).astype(float).set_axis(unit_index, axis=1)
+
+    curtailed_mw = powers_mw("curtailed")
     counted = summary.status.isin(COUNTED_STATUSES).to_numpy()
     energy = pd.DataFrame(
         {
@@ -209,14 +206,12 @@ def assemble(
     )
     return TimeSeriesResult(
         summary,
-        frames("setpoint"),
-        frames("log"),
-        curtailed_mw,
-        energy,
-        step_minutes,
-        int((~counted).sum()),
-        steps.reindex(columns=[column_name("available", table, "p_mw", at) for table, at in units])
-        .astype(float)
-        .set_axis(curtailed_mw.columns, axis=1),
+        setpoints=frames("setpoint"),
+        logged=frames("log"),
+        curtailed_mw=curtailed_mw,
+        energy=energy,
+        step_minutes=step_minutes,
+        n_left_out=int((~counted).sum()),
+        available_mw=powers_mw("available"),
         curative_actions=_actions(steps),
     )

@@ -79,17 +79,16 @@ class Screen:
         counts = (shares > 1).sum(axis=0)
         z[circuit.unknowns] = z[circuit.unknowns].round(_START_DIGITS)
         rounded = circuit.voltages(z)[circuit.nodes[0]]
+        is_clear = (shares < -_NEAR).all(axis=0)
         return Screened(
-            is_plain
-            & (shares < -_NEAR).all(axis=0)
-            & space.problem.objective.prefers_present_state,
-            is_plain & (counts > 0) & (abs(shares - 1) > 0.1).all(axis=0),
-            counts.astype(float),
-            [
+            is_quiet=is_plain & is_clear & space.problem.objective.prefers_present_state,
+            is_congested=is_plain & (counts > 0) & (abs(shares - 1) > 0.1).all(axis=0),
+            violation_counts=counts.astype(float),
+            voltages_pu=[
                 voltage_pu if has_converged else None
                 for voltage_pu, has_converged in zip(rounded.T, converged[0], strict=True)
             ],
-            p_mw,
+            p_mw=p_mw,
         )
 
     def _is_readable(self) -> bool:

@@ -88,9 +88,8 @@ class Stepper:
                 runpp = self.study.runpp
                 self._screen = Screen(runpp.net, grid, no_load_pu)
                 self._present = setpoints_of(runpp.net, grid, None, runpp.arguments)
-                self._present += switch_setpoints(
-                    read_operations(runpp.net, self.study.rows), PRESENT
-                )
+                operations = read_operations(runpp.net, self.study.rows)
+                self._present += switch_setpoints(operations, PRESENT)
 
     def solve_chunk(self, profiles: Profiles) -> list[dict[str, Any]]:
         screened, quiet = self.screen(profiles)
@@ -157,9 +156,8 @@ class Stepper:
         values: dict[str, Any] = {}
         try:
             snapshot = self.read(profiles, row, screened)
-            summary |= _before(
-                snapshot, None if screened is None else screened.violation_counts[row]
-            )
+            screened_count = None if screened is None else screened.violation_counts[row]
+            summary |= _before(snapshot, screened_count)
             outcome = optimise(snapshot, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
@@ -203,9 +201,8 @@ def _before(snapshot: Snapshot, screened_count: float | None) -> dict[str, Any]:
     summary = {"violations_before": float(len(snapshot.violations_before or ()))}
     if snapshot.outages is None:
         return summary
-    return summary | _worst_losses(
-        snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
-    )
+    lost = snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
+    return summary | _worst_losses(lost)
 
 
 def _worst_losses(lost: LostSupply) -> dict[str, Any]:
@@ -276,15 +273,21 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def taking_turns() -> Iterator[list[str]]:
-    """The list receives the warnings for the user, when the block ends."""
+def recorded_warnings() -> Iterator[list[str]]:
+    """The list receives the warnings for the user in their place, when the block ends."""
     messages: list[str] = []
-    with _turn, one_thread(), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DiscreteOPFWarning)
         yield messages
     messages += dict.fromkeys(
         str(record.message) for record in caught if record.category is DiscreteOPFWarning
     )
+
+
+@contextlib.contextmanager
+def taking_turns() -> Iterator[list[str]]:
+    with _turn, one_thread(), recorded_warnings() as messages:
+        yield messages
 
 
 def kept(run_id: str, make: Callable[[], Kept]) -> Kept:
