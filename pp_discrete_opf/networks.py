@@ -16,6 +16,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
+from pp_discrete_opf.grid.slacks import busbar_of_bus
 from pp_discrete_opf.tables.create import create_discrete_sgens, create_discrete_trafos
 from pp_discrete_opf.tables.names import as_list
 
@@ -173,9 +174,5 @@ def _check_time_steps(profiles: Profiles, time_steps: list[int]) -> list[int]:
 
 
 def _parallel_groups(net: pandapowerNet) -> list[str]:
-    import networkx as nx
-
-    couplers = net.switch[(net.switch.et == "b") & net.switch.closed]
-    graph = nx.Graph(zip(couplers.bus, couplers.element, strict=True))
-    busbar = {bus: min(fused) for fused in nx.connected_components(graph) for bus in fused}
+    busbar = busbar_of_bus(net.switch[(net.switch.et == "b") & net.switch.closed])
     return [f"to bus {busbar.get(bus, bus)}" for bus in net.trafo.lv_bus]

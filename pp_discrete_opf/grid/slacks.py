@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats
@@ -126,6 +127,12 @@ def _hold_fixed_gens(units: list[Unit], island: Sequence[int], demand_mw: float)
             units[at] = replace(gen, p_range_mw=(gen.p_mw,) * 2, p_limits_mw=(gen.p_mw,) * 2)
 
 
+def busbar_of_bus(couplers: pd.DataFrame) -> dict[int, int]:
+    """For each bus that these rows of net.switch join to others, the lowest index among them."""
+    graph = nx.Graph(zip(couplers.bus, couplers.element, strict=True))
+    return {bus: min(fused) for fused in nx.connected_components(graph) for bus in fused}
+
+
 def common_start_voltages(net: pandapowerNet) -> dict[Cell, float]:
     """The setpoints to replace so that `runpp` accepts controllable sources on one bus.
 
@@ -138,8 +145,7 @@ def common_start_voltages(net: pandapowerNet) -> dict[Cell, float]:
         & flags(net, "switch", "closed", True)
         & ~(numbers(net, "switch", "z_ohm") > 0)
     ]
-    graph = nx.Graph(zip(couplers.bus, couplers.element, strict=True))
-    busbar = {bus: min(fused) for fused in nx.connected_components(graph) for bus in fused}
+    busbar = busbar_of_bus(couplers)
     sources = defaultdict(list)
     for table, bus_column, column in _VOLTAGE_COLUMNS:
         is_free = flags(net, table, "controllable", table != "ext_grid")

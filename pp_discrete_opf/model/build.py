@@ -37,7 +37,8 @@ def build(problem: Problem) -> OpfModel:
         admittances = devices.admittances(problem, case, regulated)
         network.add_voltages(model, block, problem, case)
         flows = network.branch_flows(block, case, admittances)
-        model.flows = flows if case is problem.intact else model.flows
+        if case is problem.intact:
+            model.flows = flows
         network.add_balances(model, block, problem, case, admittances, flows)
         limits.add_flow_limits(model, block, case, admittances)
         limits.add_voltage_limits(model, block, case)
@@ -126,14 +127,13 @@ def load_data(model: OpfModel, problem: Problem) -> None:
         q_ranges[at] = UNLIMITED if weight else q_range_mvar
     _bound(pyomo.p, np.divide(p_ranges, base_mva))
     _bound(pyomo.q, np.divide(q_ranges, base_mva))
-    _bound(
-        pyomo.position,
-        [(regulator.positions[0], regulator.positions[-1]) for regulator in problem.regulators],
-    )
+    ranges = [(regulator.positions[0], regulator.positions[-1]) for regulator in problem.regulators]
+    _bound(pyomo.position, ranges)
 
 
 def _bound_voltages(block: Any, case: Case) -> None:
-    (min_pu, max_pu), is_hard = case.band_pu, case.has_free_voltage & (not case.elastic_weight)
+    min_pu, max_pu = case.band_pu
+    is_hard = case.has_free_voltage & (not case.elastic_weight)
     lowest = np.where(is_hard, min_pu, -np.inf).clip(*PLAUSIBLE_VM_PU)
     highest = np.where(is_hard, max_pu, np.inf).clip(*PLAUSIBLE_VM_PU)
     _bound(block.vm, zip(lowest, highest, strict=True))

@@ -60,7 +60,7 @@ class CompiledModel:
         self._index_of = {id(variable): at for at, variable in enumerate(self.variables)}
         constraints: list[Any] = [*model.equations, *model.inequalities, *extra]
         bodies = [pyomo.objective.expr, *(row.body for row in constraints)]
-        self._whole = decompose(bodies, self.variables, self._parameters)
+        self._decomposition = decompose(bodies, self.variables, self._parameters)
         written = [row.constraint for row in constraints[: len(constraints) - len(extra)]]
         self.constraints = dict(enumerate([*written, *extra], 1))
 
@@ -101,7 +101,7 @@ class CompiledModel:
 
     def _read_parameters(self) -> None:
         values = [parameter.value for parameter in self._parameters]
-        self.data = np.r_[values, self._whole.constants]
+        self.data = np.r_[values, self._decomposition.constants]
 
     def follow_controls(self, circuit: Circuit, z: Floats) -> None:
         """Put the tangents of the controllers' curves at this point into the model."""
@@ -111,9 +111,8 @@ class CompiledModel:
         by_p, by_vm = controlled.slopes(z)
         q_pu = controlled.q_pu(z[controlled.p, None], z[controlled.nodes, None])[:, 0]
         offsets = q_pu - by_p * z[controlled.p] - by_vm * z[controlled.nodes]
-        for at, (case, unit) in enumerate(
-            zip(controlled.cases.tolist(), controlled.units.tolist(), strict=True)
-        ):
+        terminals = zip(controlled.cases.tolist(), controlled.units.tolist(), strict=True)
+        for at, (case, unit) in enumerate(terminals):
             block = self.model.blocks[case]
             block.q_offset[unit], block.q_by_p[unit] = float(offsets[at]), float(by_p[at])
             block.q_by_vm[unit] = float(by_vm[at])
@@ -123,14 +122,15 @@ class CompiledModel:
         return np.array([self._index_of[id(variable)] for variable in variables], dtype=int)
 
     def rows(self, rows: Ints) -> Rows:
-        return self.cache.get(("rows", rows.tobytes()), lambda: Rows(self._whole, rows))
+        return self.cache.get(("rows", rows.tobytes()), lambda: Rows(self._decomposition, rows))
 
     def presolve(self) -> tuple[Floats, Floats, Ints]:
         """The bounds that the fixed selectors leave, and the selectors' rows that stay open."""
         problem, lower, upper = self.problem, self.lower.copy(), self.upper.copy()
         levels: list[list[float]] = [[] for _ in problem.devices]
         for (device, level), selector in self.model.pyomo.selector.items():
-            levels[device] += [problem.devices[device].levels[level]] * (not selector.fixed)
+            if not selector.fixed:
+                levels[device].append(problem.devices[device].levels[level])
         for bounds, end in ((lower, 0), (upper, -1)):
             bounds[self.settings] = [settings[end] for settings in levels] / problem.setting_scales
         for at, selector in zip(self.indices(self.selectors), self.selectors, strict=True):
@@ -161,9 +161,8 @@ class CompiledModel:
                 (pyomo.position, circuit.positions[at], case.regulator_setpoints),
             ):
                 is_used = setpoints >= 0
-                pairs.append(
-                    (self.indices(variables.values())[setpoints[is_used]], circuit_indices[is_used])
-                )
+                model_indices = self.indices(variables.values())
+                pairs.append((model_indices[setpoints[is_used]], circuit_indices[is_used]))
         in_model, in_circuit = (np.concatenate(part) for part in zip(*pairs, strict=True))
         return in_model, in_circuit
 
@@ -173,7 +172,8 @@ class CompiledModel:
         The controllers' curves are linearised there.
         """
         self.follow_controls(circuit, z)
-        x, (in_model, in_circuit) = np.zeros(len(self.variables)), self.links(circuit)
+        in_model, in_circuit = self.links(circuit)
+        x = np.zeros(len(self.variables))
         x[in_model] = z[in_circuit]
         if self._defined:
             rows, defined = np.array(list(self._defined)), list(self._defined.values())

@@ -47,9 +47,8 @@ def add_units(model: OpfModel, problem: Problem) -> None:
 def delivered_p(model: OpfModel, problem: Problem, unit: int) -> Expression:
     """A unit's P in the intact grid, with its share of a distributed slack."""
     share = float(problem.intact.slack_shares()[unit])
-    return (
-        model.pyomo.p[unit] + share * model.pyomo.grid.imbalance if share else model.pyomo.p[unit]
-    )
+    p = model.pyomo.p[unit]
+    return p + share * model.pyomo.grid.imbalance if share else p
 
 
 def add_regulators(model: OpfModel, problem: Problem) -> list[dict[Any, list[Pair]]]:

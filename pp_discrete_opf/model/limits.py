@@ -50,9 +50,9 @@ def _squared_current(
         gap = abs(y_self) * near - abs(y_mutual) * far
         return gap**2 + 4 * abs(y_self * y_mutual) * near * far * pyo.sin(half_angle) ** 2
     real, imaginary = far * pyo.cos(angle), far * pyo.sin(angle)
-    return (self_pu[0] * near + mutual_pu[0] * real - mutual_pu[1] * imaginary) ** 2 + (
-        self_pu[1] * near + mutual_pu[0] * imaginary + mutual_pu[1] * real
-    ) ** 2
+    current_real = self_pu[0] * near + mutual_pu[0] * real - mutual_pu[1] * imaginary
+    current_imaginary = self_pu[1] * near + mutual_pu[0] * imaginary + mutual_pu[1] * real
+    return current_real**2 + current_imaginary**2
 
 
 def add_capability_curves(model: OpfModel, problem: Problem) -> None:
@@ -96,7 +96,8 @@ def _upper_bounds(
 
 def add_voltage_limits(model: OpfModel, block: Any, case: Case) -> None:
     """Only in an elastic case; otherwise they are the variables' bounds."""
-    block.voltage_limit, (min_pu, max_pu) = pyo.ConstraintList(), case.band_pu
+    block.voltage_limit = pyo.ConstraintList()
+    min_pu, max_pu = case.band_pu
     weight = ELASTIC_VOLTAGE_WEIGHT * case.elastic_weight
     for node in np.flatnonzero(case.has_free_voltage).tolist() if weight else ():
         ends = (min_pu[node], max_pu[node])

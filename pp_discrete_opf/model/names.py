@@ -42,9 +42,8 @@ def _name_flows(named: Named, model: OpfModel, problem: Problem, net: pandapower
                 flows = named[name]
                 for row, element in enumerate(net[table].index.tolist()):
                     terms = model.flows.get(network.branches_of[table][winding, row], [[]] * 4)
-                    flows[table, element] = network.base_mva * pyo.quicksum(
-                        terms[2 * at_to_end + part]
-                    )
+                    flow_pu = pyo.quicksum(terms[2 * at_to_end + part])
+                    flows[table, element] = network.base_mva * flow_pu
 
 
 def _name_powers(
@@ -70,12 +69,8 @@ def _name_powers(
 
 
 def _name_devices(named: Named, model: OpfModel, problem: Problem) -> None:
-    pyomo, tap_positions, steps, selectors = (
-        model.pyomo,
-        named["tap_pos"],
-        named["step"],
-        named["at_level"],
-    )
+    pyomo = model.pyomo
+    tap_positions, steps, selectors = named["tap_pos"], named["step"], named["at_level"]
     members = [[problem.units[at].key] for at in problem.stepwise_units]
     for at, regulator in enumerate(problem.regulators):
         members.append([(row.element_table, row.element) for row in regulator.rows])

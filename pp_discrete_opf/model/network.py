@@ -49,7 +49,8 @@ def branch_flows(block: Any, case: Case, admittances: Admittances) -> Flows:
     flows, network = {}, case.network
     starts, ends = network.from_node.tolist(), network.to_node.tolist()
     for branch in np.flatnonzero(network.is_on).tolist():
-        start, end, (ff, ft, tf, tt) = starts[branch], ends[branch], admittances.branches[branch]
+        start, end = starts[branch], ends[branch]
+        ff, ft, tf, tt = admittances.branches[branch]
         if (start, end) not in products:
             both, angle = vm[start] * vm[end], va[start] - va[end]
             products[start, end] = (both * pyo.cos(angle), both * pyo.sin(angle))
@@ -80,10 +81,8 @@ def add_balances(
     shares = case.zip_shares().tolist()
     block.saturation, block.source_q = pyo.ConstraintList(), pyo.Var(list(case.saturable))
     units_at = defaultdict(list)
-    for place, (node, at) in enumerate(
-        zip(case.unit_nodes.tolist(), case.unit_setpoints.tolist(), strict=True)
-    ):
-        units_at[node].append((place, at))
+    for place, node in enumerate(case.unit_nodes.tolist()):
+        units_at[node].append((place, int(case.unit_setpoints[place])))
     slack_shares = case.slack_shares().tolist()
     for part, name in enumerate("pq"):
         demand = pyo.Param(nodes, mutable=True, initialize=0.0)

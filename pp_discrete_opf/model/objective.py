@@ -65,16 +65,10 @@ def _costs(model: OpfModel, block: Any, problem: Problem) -> Iterator[Expression
     scale = problem.objective_scale
     for cost in problem.running_costs:
         vm = block.vm[int(problem.unit_nodes[cost.unit])]
-        factor = problem.units[cost.unit].voltage_factors(vm)[cost.power == "q"]
-        power = (
-            problem.network.base_mva
-            * factor
-            * (
-                model.pyomo.q[cost.unit]
-                if cost.power == "q"
-                else delivered_p(model, problem, cost.unit)
-            )
-        )
+        is_q = cost.power == "q"
+        factor = problem.units[cost.unit].voltage_factors(vm)[is_q]
+        power_pu = model.pyomo.q[cost.unit] if is_q else delivered_p(model, problem, cost.unit)
+        power = problem.network.base_mva * factor * power_pu
         constant, linear, quadratic = cost.polynomial
         yield constant + linear * power
         if quadratic:
@@ -104,9 +98,8 @@ def _proximal_gaps(model: OpfModel, block: Any, problem: Problem) -> Iterator[Ex
     for at in range(len(problem.unit_nodes), len(problem.units)):  # curative copies
         yield pyomo.p[at] - pyomo.present_p[at]
         yield pyomo.q[at] - pyomo.present_q[at]
-    for at, (node, unit) in enumerate(
-        zip(problem.unit_nodes.tolist(), problem.units, strict=False)
-    ):
+    for at, node in enumerate(problem.unit_nodes.tolist()):
+        unit = problem.units[at]
         if unit.vm_pu is None:
             if unit.controllable and unit.q_per_p is None:
                 yield pyomo.q[at] - pyomo.present_q[at]

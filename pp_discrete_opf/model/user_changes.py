@@ -64,10 +64,9 @@ def read_extension(
     """`model` is that of `problem`, with pandapower's names."""
     pyomo = model.pyomo
     formulas = _Formulas(model, problem)
-    built, bounds = (
-        _built_parts(pyomo),
-        {id(v): (v, _bounds(v)) for v in pyomo.component_data_objects(pyo.Var)},
-    )
+    built = _built_parts(pyomo)
+    variables = pyomo.component_data_objects(pyo.Var)
+    bounds = {id(variable): (variable, _bounds(variable)) for variable in variables}
     call(extend_model, pyomo)
     _refuse_what_cannot_be_kept(pyomo, built)
     limits = [
@@ -155,12 +154,10 @@ def _integer_variable(variable: Any) -> InputError:
 def _constraint(
     name: str, formula: Formula, ends: tuple[float, float], base_mva: float
 ) -> Constraint:
-    is_on_voltages = all(symbol[0] == "vm" for symbol in formula.symbols)
-    tolerance, scale = (
-        (VOLTAGE_TOLERANCE_PU, 1 / ELASTIC_VOLTAGE_WEIGHT)
-        if is_on_voltages
-        else (POWER_TOLERANCE_MVA, base_mva)
-    )
+    if all(symbol[0] == "vm" for symbol in formula.symbols):
+        tolerance, scale = VOLTAGE_TOLERANCE_PU, 1 / ELASTIC_VOLTAGE_WEIGHT
+    else:
+        tolerance, scale = POWER_TOLERANCE_MVA, base_mva
     size = max((abs(end) for end in ends if math.isfinite(end)), default=0.0)
     stretch = max(1.0, _RELATIVE_TOLERANCE * size / tolerance)
     return Constraint(name, formula, *ends, stretch * tolerance, stretch * scale)

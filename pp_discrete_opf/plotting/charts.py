@@ -38,34 +38,21 @@ def plot_levels(net: pandapowerNet, *, most: int = 40, ax: Axes | None = None) -
             unit_result = results.loc[row.index]
             if not math.isnan(unit_result.p_mw):
                 name = style.label(key, element_name(net, *key))
-                units.append(
-                    (
-                        name,
-                        unit_result.available_mw,
-                        unit_result.p_mw,
-                        row.steps_mw(read(*key, "sn_mva")),
-                    )
-                )
+                steps = row.steps_mw(read(*key, "sn_mva"))
+                units.append((name, unit_result.available_mw, unit_result.p_mw, steps))
     if not units:
         raise InputError(
             "No stepwise sgen or load has a result. Run ppd.runopp_discrete(net) first."
         )
-    names, available_mw, chosen_mw, steps_mw = zip(
-        *sorted(units, key=lambda unit: unit[2] - unit[1])[:most], strict=True
-    )
+    most_curtailed = sorted(units, key=lambda unit: unit[2] - unit[1])[:most]
+    names, available_mw, chosen_mw, steps_mw = zip(*most_curtailed, strict=True)
     ax, rows = style.bar_axes(ax, names), range(len(names))
     ax.barh(rows, chosen_mw, 0.6, color=style.BLUE, label="chosen")
     lost_mw = np.subtract(available_mw, chosen_mw)
     ax.barh(rows, lost_mw, 0.6, chosen_mw, color=style.ORANGE, label="available, but curtailed")
     step_rows = np.repeat(rows, [len(steps) for steps in steps_mw])
-    ax.vlines(
-        np.concatenate(steps_mw),
-        step_rows - 0.42,
-        step_rows + 0.42,
-        style.BLACK,
-        lw=1,
-        label="steps",
-    )
+    marks_mw = np.concatenate(steps_mw)
+    ax.vlines(marks_mw, step_rows - 0.42, step_rows + 0.42, style.BLACK, lw=1, label="steps")
     ax.use_sticky_edges = False
     ax.margins(x=0.02)
     ax.set_xlabel("Active power (MW)")
@@ -149,20 +136,15 @@ def _against_limits(
     ax = style.axes(ax)
     ranking = values if before is None else before.reindex(values.index).fillna(values)
     order = ranking.dropna().sort_values(ascending=False, kind="stable").index
-    places, size = np.arange(1, len(order) + 1), 7 if len(order) <= style.MOST_NAMED_TICKS else 3.5
+    places = np.arange(1, len(order) + 1)
+    size = 7 if len(order) <= style.MOST_NAMED_TICKS else 3.5
     for at, bound in enumerate(bounds):
         name = None if at else "limit"
         ax.hlines(bound[order], places - 0.5, places + 0.5, style.VERMILION, lw=1.5, label=name)
     if before is not None:
         ax.plot(places, before.reindex(order), "x", color=style.GREY, ms=size + 1, label="before")
-    ax.plot(
-        places,
-        values[order],
-        "o",
-        color=style.BLUE,
-        ms=size,
-        label="now" if before is None else "after",
-    )
+    label = "now" if before is None else "after"
+    ax.plot(places, values[order], "o", color=style.BLUE, ms=size, label=label)
     style.ranked_ticks(ax, [style.label(key, element_name(net, *key)) for key in order], what)
     style.legend(ax)
     return ax

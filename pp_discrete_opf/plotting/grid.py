@@ -59,35 +59,22 @@ def plot_grid(
     violated = set(zip(violations.table, violations.element, strict=True))
     ax, places = style.axes(ax, 5.5), _places(net)
     _draw_branches_and_buses(ax, as_switched(net), places, violated)
+    violation_look = {"marker": "X", "color": style.VERMILION, "s": 70}
     marks = [
         ("slack", _slack_buses(net), {"marker": "s", "color": style.BLACK, "s": 45}),
-        (
-            "limit violated",
-            _violated_buses(net, violated),
-            {"marker": "X", "color": style.VERMILION, "s": 70},
-        ),
+        ("limit violated", _violated_buses(net, violated), violation_look),
     ]
     curtailed_mw = _curtailed_mw(net)
     if len(curtailed_mw):
         area = 30 + 300 * curtailed_mw.to_numpy() / curtailed_mw.max()
         name = f"curtailed: {curtailed_mw.sum():.4g} MW in all"
-        marks.append(
-            (
-                name,
-                list(curtailed_mw.index),
-                {"marker": "o", "color": style.BLUE, "s": area, "alpha": 0.75},
-            )
-        )
+        look = {"marker": "o", "color": style.BLUE, "s": area, "alpha": 0.75}
+        marks.append((name, list(curtailed_mw.index), look))
     handles = []
     for name, buses, look in marks:
         if buses:
-            ax.scatter(
-                *np.array([places[bus] for bus in buses]).T,
-                zorder=5,
-                edgecolors="white",
-                linewidths=0.6,
-                **look,
-            )
+            points = np.array([places[bus] for bus in buses])
+            ax.scatter(*points.T, zorder=5, edgecolors="white", linewidths=0.6, **look)
             handles.append(
                 Line2D([], [], ls="", marker=look["marker"], color=look["color"], ms=7, label=name)
             )
@@ -115,7 +102,7 @@ def plot_grid(
 def _mark_switching(ax: Axes, net: pandapowerNet, places: Places) -> list[Line2D]:
     handles, rows = [], switched_rows(net)
     for row in rows[(rows.value == 0) & (rows.table != "switch")].itertuples():
-        ends = [places[net[row.table].at[row.element, f"{s}_bus"]] for s in SIDES[row.table]]
+        ends = [places[net[row.table].at[row.element, f"{side}_bus"]] for side in SIDES[row.table]]
         ax.plot(*np.array(ends).T, ls=":", color=style.ORANGE)
     for value, name, look in _SWITCH_LOOKS:
         operated = rows[rows.value == value]
@@ -137,7 +124,9 @@ def _switch_place(net: pandapowerNet, places: Places, table: str, element: int) 
         if kind == "b":
             return np.mean([places[bus], places[element]], axis=0)
         table = SWITCHED_TABLES[kind]
-    middle = np.mean([places[net[table].at[element, f"{s}_bus"]] for s in SIDES[table]], axis=0)
+    middle = np.mean(
+        [places[net[table].at[element, f"{side}_bus"]] for side in SIDES[table]], axis=0
+    )
     return middle if bus is None else (middle + places[bus]) / 2
 
 
@@ -153,13 +142,10 @@ def _draw_branches_and_buses(
     lines = net.line.index[net.line.in_service]
     is_overloaded = np.array([("line", line) in violated for line in lines], dtype=bool)
     for overloaded in (False, True):
-        if (is_overloaded == overloaded).any():
-            alike_lines = lines[is_overloaded == overloaded]
-            collections.append(
-                create_line_collection(
-                    drawn, alike_lines, use_bus_geodata=True, **_branch_look(overloaded)
-                )
-            )
+        alike = lines[is_overloaded == overloaded]
+        if len(alike):
+            look = _branch_look(overloaded)
+            collections.append(create_line_collection(drawn, alike, use_bus_geodata=True, **look))
     draw_collections(collections, ax=ax, draw=False)
     # pandapower's transformer symbol needs a length, and both ends often share one place.
     for key, start, end in _other_branches(net):

@@ -32,14 +32,8 @@ def plot_curtailment(result: TimeSeriesResult, *, ax: Axes | None = None) -> Axe
         labels.append(f"{len(ranked) - len(named)} others")
     times = times_of(result)
     if layers:
-        ax.stackplot(
-            times,
-            layers,
-            labels=labels,
-            colors=(*_UNIT_COLOURS, style.GREY),
-            step="mid",
-            linewidth=0,
-        )
+        colours = (*_UNIT_COLOURS, style.GREY)
+        ax.stackplot(times, layers, labels=labels, colors=colours, step="mid", linewidth=0)
     else:
         ax.plot(
             times, np.zeros(len(times)), color=style.BLUE, label="nothing curtailed", clip_on=False
@@ -64,12 +58,8 @@ def plot_energy(result: TimeSeriesResult, *, most: int = 25, ax: Axes | None = N
     shown = ranked.head(most)
     ax = style.bar_axes(ax, [style.label(key, name) for key, name in shown.name.items()])
     bars = ax.barh(range(len(shown)), shown.curtailed_mwh, 0.6, color=style.BLUE)
-    ax.bar_label(
-        bars,
-        [f"{mwh:.0f}" if mwh >= 100 else f"{mwh:.3g}" for mwh in shown.curtailed_mwh],
-        padding=3,
-        size="small",
-    )
+    amounts = [f"{mwh:.0f}" if mwh >= 100 else f"{mwh:.3g}" for mwh in shown.curtailed_mwh]
+    ax.bar_label(bars, amounts, padding=3, size="small")
     ax.margins(x=0.1)
     left_out = f"; unsolved steps left out: {result.n_left_out}" * (result.n_left_out > 0)
     ax.set_xlabel(f"Curtailed energy (MWh){left_out}")
@@ -108,11 +98,9 @@ def label_times(ax: Axes, times: pd.Index, result: TimeSeriesResult) -> None:
         locator = AutoDateLocator(tz=times.tz)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=times.tz))
-    ax.set_xlabel(
-        "Time"
-        if isinstance(times, pd.DatetimeIndex)
-        else f"Time step ({result.step_minutes:g} min)"
-    )
+        ax.set_xlabel("Time")
+    else:
+        ax.set_xlabel(f"Time step ({result.step_minutes:g} min)")
 
 
 def _ranked(result: TimeSeriesResult) -> pd.DataFrame:

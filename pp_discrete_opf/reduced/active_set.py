@@ -42,9 +42,8 @@ class ActiveSet:
         waiting = waiting[np.argsort(-share[waiting], kind="stable")]
         most = _FEWEST_TRIED + len(reached)
         if len(waiting) > most:  # spread out, since the very worst are usually neighbours
-            waiting = waiting[
-                np.unique((np.linspace(0, 1, most) ** 2 * (len(waiting) - 1)).astype(int))
-            ]
+            picks = np.linspace(0, 1, most) ** 2 * (len(waiting) - 1)
+            waiting = waiting[np.unique(picks.astype(int))]
         rows = np.concatenate([reached, waiting])
         rows = rows[np.argsort(-share[rows], kind="stable")]
         self._threshold[rows] = 0.0

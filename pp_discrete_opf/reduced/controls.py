@@ -139,10 +139,7 @@ class Controls:
                 (circuit.positions[at], positions, case.regulator_setpoints),
             ):
                 variables.append(case_variables)
-                links += [
-                    setpoints[setpoint] if setpoint >= 0 else nothing
-                    for setpoint in chosen.tolist()
-                ]
+                links += [setpoints[index] if index >= 0 else nothing for index in chosen.tolist()]
             variables += [nodes[list(sources)], circuit.node_count + nodes[list(slacks)]]
             links += [magnitudes[intact_nodes[unit]] for unit in sources.values()]
             links += [angles[intact_nodes[unit]] for unit in slacks.values()]
@@ -195,12 +192,10 @@ class Controls:
     def set_levels(self, controls: Floats, levels: Ints, columns: Ints) -> None:
         """In each of these columns of `controls`, put a device on one of `self.levels`."""
         controls[self.device_of[levels], columns] = self.levels[levels]
-        selectors, places = np.nonzero(
-            self.device_of[self._selected, None] == self.device_of[levels]
-        )
-        controls[self.selectors[selectors], columns[places]] = (
-            self._selected[selectors] == levels[places]
-        )
+        is_same_device = self.device_of[self._selected, None] == self.device_of[levels]
+        selectors, places = np.nonzero(is_same_device)
+        is_chosen = self._selected[selectors] == levels[places]
+        controls[self.selectors[selectors], columns[places]] = is_chosen
 
     def level_effects(self, slopes: Floats, controls: Floats, levels: Ints) -> Floats:
         """Per row of slopes by the controls, the change if a device alone takes each level."""
@@ -208,9 +203,8 @@ class Controls:
         effects = slopes[:, devices] * (self.levels[levels] - controls[devices])
         if len(self.selectors):
             moves = (self._selected[:, None] == levels) - controls[self.selectors, None]
-            effects += slopes[:, self.selectors] @ (
-                moves * (self.device_of[self._selected, None] == devices)
-            )
+            is_same_device = self.device_of[self._selected, None] == devices
+            effects += slopes[:, self.selectors] @ (moves * is_same_device)
         return effects
 
     def interpolate_selectors(self, z: Floats) -> None:

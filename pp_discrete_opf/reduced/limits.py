@@ -66,7 +66,8 @@ def _add_ranges(
     bounds = np.concatenate([ends[1], -np.asarray(ends[0])])
     kept = np.flatnonzero(bounds < np.inf)
     if len(kept):
-        places, signs = kept % len(subjects), np.where(kept < len(subjects), 1.0, -1.0)[:, None]
+        places = kept % len(subjects)
+        signs = np.where(kept < len(subjects), 1.0, -1.0)[:, None]
         subject = np.asarray(subjects)[places]
         rows.add(variables[places, None], signs, -bounds[kept], tolerance, subject=subject, **about)
 

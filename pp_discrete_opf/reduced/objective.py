@@ -91,19 +91,15 @@ def add_objective(
 def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:
     """The largest share 1 - P/present P as an epigraph variable, and the goals reached so far."""
     objective, base_mva = problem.objective, circuit.base_mva
-    present_mw, powers = (
-        np.array([unit.p_mw for unit in problem.units]),
-        circuit.p[problem.first_uses],
-    )
+    present_mw = np.array([unit.p_mw for unit in problem.units])
+    powers = circuit.p[problem.first_uses]
     if objective.sharers:
         sharers, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
         factors = -base_mva / present_mw[sharers, None]
         rows.add(powers[sharers, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
     for cap in objective.caps:
-        capped, factors = (
-            [at for at, _ in cap.factors],
-            np.array([factor for _, factor in cap.factors]),
-        )
+        capped = [at for at, _ in cap.factors]
+        factors = np.array([factor for _, factor in cap.factors])
         constant = -(cap.most_mw + factors @ present_mw[capped]) / base_mva
         rows.add(powers[capped][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
 

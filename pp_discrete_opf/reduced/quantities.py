@@ -76,9 +76,8 @@ class Quantities:
         if len(loading_terms):
             variables, slopes = self._loading_derivatives(z, quantities[loading_terms] - size)
             columns = np.repeat(sums[loading_terms], variables.shape[1])
-            terms.append(
-                (variables.ravel(), columns, (slopes * factors[loading_terms, None]).ravel())
-            )
+            slopes = slopes * factors[loading_terms, None]
+            terms.append((variables.ravel(), columns, slopes.ravel()))
         for at in np.flatnonzero(quantities >= self.losses).tolist():
             variables, slopes = self._derivatives(z, int(quantities[at]))
             terms.append((variables, np.full(len(variables), sums[at]), factors[at] * slopes))
@@ -100,9 +99,8 @@ class Quantities:
         if quantity > self.losses:
             arguments, function = self._added[quantity - self.losses - 1]
             shifts = _DIFFERENCE_STEP * np.eye(len(arguments))
-            rises = function(*(z[arguments, None] + shifts)) - function(
-                *(z[arguments, None] - shifts)
-            )
+            centre = z[arguments, None]
+            rises = function(*(centre + shifts)) - function(*(centre - shifts))
             return np.array(arguments), rises / (2 * _DIFFERENCE_STEP)
         # P = Re(V·conj(I)) at each end: dP = Re(V·conj(dI)) + P·d|V|/|V| - Q·dθ.
         circuit, near = self._circuit, self._circuit.near[self._lossy_ends]

@@ -95,13 +95,14 @@ class RowList:
 
     def finish(self, quantity_count: int) -> Rows:
         columns = np.hstack(self._rows)
+        constants, tolerance = columns[:2]
         kind, case, subject, epigraph, widths = columns[2:].astype(int)
         quantities, factors = (np.concatenate(part) for part in zip(*self._terms, strict=True))
         starts = np.concatenate([[0], np.cumsum(widths)])
         return Rows(
             csr_matrix((factors, quantities, starts), (len(kind), quantity_count)),
-            columns[0],
-            columns[1],
+            constants,
+            tolerance,
             kind,
             case,
             subject,

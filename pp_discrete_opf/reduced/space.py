@@ -165,9 +165,8 @@ class Point:
     @property
     def smooth_merit(self) -> float:
         """The merit without its epigraph variables."""
-        return self.space.problem.objective_weight * float(
-            self.space.quadratic.value(self.values, True)
-        )
+        value = self.space.quadratic.value(self.values, weighted=True)
+        return self.space.problem.objective_weight * float(value)
 
     @cached_property
     def constant_merit(self) -> float:
@@ -177,9 +176,8 @@ class Point:
             return 0.0
         is_fixed = np.zeros(len(self.values))
         is_fixed[space.controls.fixed_variables] = 1.0
-        return space.problem.objective_weight * float(
-            space.quadratic.value(self.values * is_fixed, True)
-        )
+        value = space.quadratic.value(self.values * is_fixed, weighted=True)
+        return space.problem.objective_weight * float(value)
 
     @cached_property
     def merit_gradient(self) -> Floats:
@@ -201,9 +199,8 @@ class Point:
             batch = new[first : first + size]
             gradients = self._by_controls(*self.space.rows.terms(np.array(batch)))
             known.update(zip(batch, gradients, strict=True))
-        return np.array([known[row] for row in rows.tolist()]).reshape(
-            len(rows), len(self.controls)
-        )
+        shape = (len(rows), len(self.controls))
+        return np.array([known[row] for row in rows.tolist()]).reshape(shape)
 
     def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats) -> Floats:
         gradients = self.space.quantities.gradients(self.z, sums, quantities, factors)

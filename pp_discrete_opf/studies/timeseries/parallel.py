@@ -46,8 +46,8 @@ def pickled(job: Job) -> bytes:
             columns = value if isinstance(value, pd.DataFrame | dict) else ()
             culprits = [column for column in columns if _try_to_pickle(value[column]) is None]
             raise InputError(
-                f"net.{name}, {culprits}: this cannot be pickled, which a time series needs in order "
-                "to send the net to its workers. Keep it outside the net."
+                f"net.{name}, {culprits}: this cannot be pickled, which a time series needs in "
+                "order to send the net to its workers. Keep it outside the net."
             )
         del net[name]
     content = _try_to_pickle(dataclasses.replace(job, net=net))
