@@ -78,17 +78,15 @@ def max_loading_percent(net: pandapowerNet, table: str) -> Floats:
 
 def rating(net: pandapowerNet, table: str, side: str) -> tuple[Floats, Floats]:
     """Each element's power at 100 % loading in MVA, and the voltage in kV that this holds at."""
-    derated_circuits = numbers(net, table, "df", 1.0) * numbers(net, table, "parallel", 1.0)
+    circuits = numbers(net, table, "df", 1.0) * numbers(net, table, "parallel", 1.0)
     if table == "trafo":
-        return numbers(net, table, "sn_mva") * derated_circuits, numbers(
-            net, table, f"vn_{side}_kv"
-        )
+        return numbers(net, table, "sn_mva") * circuits, numbers(net, table, f"vn_{side}_kv")
     if table == "trafo3w":
         return numbers(net, table, f"sn_{side}_mva"), numbers(net, table, f"vn_{side}_kv")
     buses = net.bus.index.get_indexer(net[table][f"{side}_bus"].to_numpy())
     bus_kv = numbers(net, "bus", "vn_kv")[buses]
     if table == "line":
-        return np.sqrt(3) * bus_kv * numbers(net, table, "max_i_ka") * derated_circuits, bus_kv
+        return np.sqrt(3) * bus_kv * numbers(net, table, "max_i_ka") * circuits, bus_kv
     return numbers(net, table, "sn_mva"), bus_kv
 
 
@@ -100,24 +98,22 @@ def read_flow_limits(net: pandapowerNet, network: Network, flow_limit: FlowLimit
     for table, sides in SIDES.items():
         if table not in network.branches_of:
             continue
-        limit_percent = max_loading_percent(net, table)
+        percent = max_loading_percent(net, table)
         on_current = flow_limit == "current" and not ("trafo" in table and trafo_loading == "power")
         for side, (winding, at_to_end) in sides.items():
             branch = network.branches_of[table][winding]
             rated_mva, rated_kv = rating(net, table, side)
-            limited = (branch >= 0) & np.isfinite(limit_percent * rated_mva)
+            limited = (branch >= 0) & np.isfinite(percent * rated_mva)
             problem = "leaves no capacity. Give a rating above 0, or NaN for no limit."
             refuse_where(net, table, "max_i_ka", limited & (rated_mva <= 0), problem)
             node = (network.to_node if at_to_end else network.from_node)[branch[limited]]
-            limit_pu = (limit_percent / 100 * rated_mva)[limited] / network.base_mva
+            limit_pu = (percent / 100 * rated_mva)[limited] / network.base_mva
             if on_current:
                 limit_pu *= network.node_kv[node] / rated_kv[limited]
             columns = (net[table].index[limited], branch[limited], at_to_end, on_current)
-            parts.append(
-                np.column_stack(np.broadcast_arrays(*columns, limit_pu, limit_percent[limited]))
-            )
+            parts.append(np.column_stack(np.broadcast_arrays(*columns, limit_pu, percent[limited])))
             tables += [table] * len(node)
-    element, branch, to_end, current, limit_pu, limit_percent = np.vstack(parts).T
+    element, branch, to_end, current, limit_pu, percent = np.vstack(parts).T
     return FlowLimits(
         tuple(tables),
         element.astype(int),
@@ -125,7 +121,7 @@ def read_flow_limits(net: pandapowerNet, network: Network, flow_limit: FlowLimit
         to_end > 0,
         current > 0,
         limit_pu,
-        limit_percent,
+        percent,
     )
 
 

@@ -206,11 +206,8 @@ class Problem:
         return tuple(at for at in range(len(self.unit_nodes)) if self.units[at].vm_pu is not None)
 
     def optimised_elements(self) -> set[tuple[str, int]]:
-        regulated = {
-            (row.element_table, row.element)
-            for regulator in self.regulators
-            for row in regulator.rows
-        }
+        rows = (row for regulator in self.regulators for row in regulator.rows)
+        regulated = {(row.element_table, row.element) for row in rows}
         return regulated | {unit.key for unit in self.units if unit.controllable}
 
     def present_is_best(self) -> bool:

@@ -136,13 +136,11 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
             for winding in np.flatnonzero(_branches(net, network, row) >= 0).tolist()
         }
         matrix_rows |= winding_rows
-        admittances |= {
-            at: admittances_mva(net, winding_rows[at]) / network.base_mva for at in winding_rows
-        }
+        for winding, branch_rows in winding_rows.items():
+            admittances[winding] = admittances_mva(net, branch_rows) / network.base_mva
         sampled_pu = np.array([admittances[winding] for winding in winding_rows])
-        if not np.isfinite(sampled_pu).all() or (
-            len(knots) > 1 and (sampled_pu == sampled_pu[:, :1]).all()
-        ):
+        has_no_effect = len(knots) > 1 and (sampled_pu == sampled_pu[:, :1]).all()
+        if has_no_effect or not np.isfinite(sampled_pu).all():
             raise InputError(
                 f"{row.where()}: the tap of {row.element_table} {row.element} has no usable "
                 "effect in runpp. Check its 'tap_step_percent', 'tap_step_degree' and tap "
@@ -156,10 +154,10 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
 def _check_own_characteristic(net: pandapowerNet, row: Row, group: Sequence[Row]) -> None:
     table = row.element_table
     table_id = characteristic_id(net, table, row.element)
+    if table_id is None:
+        return
     together = {member.element for member in group if member.element_table == table}
-    outside_group = (
-        [] if table_id is None else [at for at in net[table].index if at not in together]
-    )
+    outside_group = [at for at in net[table].index if at not in together]
     sharing = [at for at in outside_group if characteristic_id(net, table, at) == table_id]
     if sharing:
         raise InputError(

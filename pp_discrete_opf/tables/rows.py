@@ -48,11 +48,10 @@ class Row:
     @property
     def later_settings(self) -> dict[str, Any]:
         """The fields with a default, as far as they differ from it."""
-        defaults = {
-            field.name: field.default for field in fields(self) if field.default is not MISSING
-        }
         return {
-            name: getattr(self, name) for name in defaults if getattr(self, name) != defaults[name]
+            field.name: getattr(self, field.name)
+            for field in fields(self)
+            if field.default is not MISSING and getattr(self, field.name) != field.default
         }
 
     def where(self, column: str | None = None) -> str:
@@ -82,9 +81,8 @@ def read_rows(net: pandapowerNet) -> list[Row]:
     """The active rows of all discrete tables."""
     records = {schema: read_records(net, schema) for schema in SCHEMAS}
     for table in ELEMENT_TABLES:
-        _check_unclaimed_elements(
-            net, table, {schema: records[schema] for schema in schemas_of(table)}
-        )
+        of_table = {schema: records[schema] for schema in schemas_of(table)}
+        _check_unclaimed_elements(net, table, of_table)
     return [row for schema in SCHEMAS for row in parse_rows(net, schema, records[schema])]
 
 

@@ -37,19 +37,16 @@ def sync_discrete_tables(net: pandapowerNet) -> None:
     Raises:
         InputError: A row names no element. Nothing is changed then.
     """
-    elements_by_schema = [(schema, _elements_of_rows(net, schema)) for schema in SCHEMAS]
-    ids = {
-        key: identity.new_id(key[1])
-        for _, elements in elements_by_schema
-        for key in elements.values()
-    }
+    located = {schema: _elements_of_rows(net, schema) for schema in SCHEMAS}
+    keys = [key for elements in located.values() for key in elements.values()]
+    ids = {(table, element): identity.new_id(element) for table, element in keys}
     ids_of_groups = {schema: group_ids(schema, read_records(net, schema)) for schema in SCHEMAS}
     for table in ELEMENT_TABLES:
         id_of_element = {element: row_id for (at, element), row_id in ids.items() if at == table}
         net[table] = net[table].drop(columns=ID_COLUMN, errors="ignore")
         if id_of_element:
             identity.link(net, table, id_of_element)
-    for schema, elements in elements_by_schema:
+    for schema, elements in located.items():
         if schema.table in net:
             frame = tidy_table(net, schema).loc[list(elements)].copy()
             indices = [element for _, element in elements.values()]

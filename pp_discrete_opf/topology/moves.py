@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from itertools import accumulate, combinations, islice
+from itertools import accumulate, chain, combinations, islice
 
 import numpy as np
 from scipy.sparse import csr_matrix
@@ -35,9 +35,7 @@ class Moves:
         for edge, at in zip(wiring.row_edges.tolist(), wiring.row_operations.tolist(), strict=True):
             if edge >= 0 and (free is None or at in free) and at not in wiring.out_of_phase:
                 self._operations_at[edge].append(at)
-        self._free = sorted(
-            {at for operations in self._operations_at.values() for at in operations}
-        )
+        self._free = sorted(set(chain.from_iterable(self._operations_at.values())))
         self.closing = {at for at in self._free if not all(wiring.operations[at].is_closed)}
         self._sizes = range(1, int(min(len(self._free), rules.most_operations)) + 1)
         counts = (math.comb(len(self._free), size) for size in self._sizes)
@@ -46,11 +44,8 @@ class Moves:
     def around(self, topology: Topology) -> set[Topology]:
         """All that there are, if they are few."""
         if self.are_enumerated:
-            return {
-                frozenset(operations)
-                for size in self._sizes
-                for operations in combinations(self._free, size)
-            }
+            subsets = (combinations(self._free, size) for size in self._sizes)
+            return set(map(frozenset, chain.from_iterable(subsets)))
         present = self.rules.layouts([topology])
         moves: list[Move] = [(at,) for at in self._free]
         if math.comb(len(self._free), 2) <= _MOST_PAIRS:
@@ -110,11 +105,8 @@ class Moves:
         corridors: dict[frozenset[int], list[int]] = defaultdict(list)
         for branch in np.flatnonzero(present.is_live[0, : wiring.branch_count]).tolist():
             points = wiring.starts[branch], wiring.ends[branch]
-            at_ends = [at_point[point] for point in points if len(at_point[point]) == 1]
-            openings = [
-                *self._operations_at.get(branch, ()),
-                *(operations[0] for operations in at_ends),
-            ]
+            at_ends = [at_point[point][0] for point in points if len(at_point[point]) == 1]
+            openings = [*self._operations_at.get(branch, ()), *at_ends]
             corridors[frozenset(nodes[list(points)].tolist())] += openings[:1]
         return (tuple(operations) for operations in corridors.values() if len(operations) > 1)
 

@@ -56,9 +56,8 @@ class Rules:
         allowed = self._keeps_supply(layouts) & (layouts.nodes[:, self._stays_dead] < 0).all(axis=1)
         if self._loops is not None and allowed.any():
             candidates = np.flatnonzero(allowed)
-            allowed[candidates] = (
-                self._loops.count(layouts.is_live[candidates]) <= self._most_loops
-            ).all(axis=1)
+            loop_counts = self._loops.count(layouts.is_live[candidates])
+            allowed[candidates] = (loop_counts <= self._most_loops).all(axis=1)
         return allowed
 
     def keeps_redundancy(self, topology: Topology) -> bool:

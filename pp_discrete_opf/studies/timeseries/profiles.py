@@ -177,11 +177,8 @@ def _time_column(net: pandapowerNet, table: str, frame: pd.DataFrame) -> int | N
         )
     ]
     # Times say more than a count of the rows beside them.
-    return (
-        next((at for at in candidates if holds_times(frame.iloc[:, at])), candidates[0])
-        if candidates
-        else None
-    )
+    with_times = [at for at in candidates if holds_times(frame.iloc[:, at])]
+    return next(iter(with_times or candidates), None)
 
 
 def _elements(net: pandapowerNet, table: str, headers: pd.Index, where: str) -> pd.Index:

@@ -95,18 +95,14 @@ class Screen:
         """Whether the circuit has all that `check_limits` reads, and nothing else must move."""
         problem = self._problem
         sources = [unit for unit in problem.units if unit.vm_pu is not None]
+        for unit in sources:
+            if not unit.vm_limits_pu[0] <= (unit.vm_pu or 0) <= unit.vm_limits_pu[1]:
+                return False
+            if unit.is_dispatched and not unit.p_range_mw[0] <= unit.p_mw <= unit.p_range_mw[1]:
+                return False
         return (
             len(sources) == len(self._space.circuit.holders[0][1])
             and not any(unit.curve for unit in problem.units)
-            and all(
-                unit.vm_limits_pu[0] <= (unit.vm_pu or 0) <= unit.vm_limits_pu[1]
-                for unit in sources
-            )
-            and all(
-                unit.p_range_mw[0] <= unit.p_mw <= unit.p_range_mw[1]
-                for unit in sources
-                if unit.is_dispatched
-            )
             and all(0 in device.moves for device in problem.devices)
         )
 
