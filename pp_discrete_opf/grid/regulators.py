@@ -99,9 +99,8 @@ def read_regulators(net: pandapowerNet, network: Network, rows: Sequence[Row]) -
 
 def _branches(net: pandapowerNet, network: Network, row: Row) -> Ints:
     """Per winding, its branch, or -1 if that is off."""
-    return network.branches_of[row.element_table][
-        :, net[row.element_table].index.get_loc(row.element)
-    ]
+    table = row.element_table
+    return network.branches_of[table][:, net[table].index.get_loc(row.element)]
 
 
 def _knots(
@@ -132,14 +131,16 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
     admittances: dict[Winding, Complexes] = {}
     for row in rows:
         table, sampled = row.element_table, _matrix_rows(net, row, knots)
-        own = {
+        winding_rows = {
             (table, winding, net[table].index.get_loc(row.element)): sampled[winding]
             for winding in np.flatnonzero(_branches(net, network, row) >= 0).tolist()
         }
-        matrix_rows |= own
-        admittances |= {at: admittances_mva(net, own[at]) / network.base_mva for at in own}
-        found = np.array([admittances[winding] for winding in own])
-        if not np.isfinite(found).all() or (len(knots) > 1 and (found == found[:, :1]).all()):
+        matrix_rows |= winding_rows
+        for winding, branch_rows in winding_rows.items():
+            admittances[winding] = admittances_mva(net, branch_rows) / network.base_mva
+        sampled_pu = np.array([admittances[winding] for winding in winding_rows])
+        has_no_effect = len(knots) > 1 and (sampled_pu == sampled_pu[:, :1]).all()
+        if has_no_effect or not np.isfinite(sampled_pu).all():
             raise InputError(
                 f"{row.where()}: the tap of {row.element_table} {row.element} has no usable "
                 "effect in runpp. Check its 'tap_step_percent', 'tap_step_degree' and tap "
@@ -152,10 +153,12 @@ def _tap_changer(net: pandapowerNet, network: Network, rows: Sequence[Row]) -> R
 
 def _check_own_characteristic(net: pandapowerNet, row: Row, group: Sequence[Row]) -> None:
     table = row.element_table
-    own = characteristic_id(net, table, row.element)
+    table_id = characteristic_id(net, table, row.element)
+    if table_id is None:
+        return
     together = {member.element for member in group if member.element_table == table}
-    others = [] if own is None else [at for at in net[table].index if at not in together]
-    sharing = [at for at in others if characteristic_id(net, table, at) == own]
+    outside_group = [at for at in net[table].index if at not in together]
+    sharing = [at for at in outside_group if characteristic_id(net, table, at) == table_id]
     if sharing:
         raise InputError(
             f"{row.where()}: {table} {row.element} shares its 'id_characteristic_table' with "

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import InputError, warn
+from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import refuse_where
 from pp_discrete_opf.grid.columns import Cells, numbers
 from pp_discrete_opf.grid.objective import Deviation, Objective
@@ -22,23 +22,23 @@ WEIGHT, PRIORITY = "curtailment_weight", "curtailment_priority"
 _WIDEST_WEIGHT_RATIO = 1e6
 
 
+def tables_with_rules(net: pandapowerNet) -> list[str]:
+    tables = (*UNIT_TABLES, "dcline")
+    return [table for table in tables if WEIGHT in net[table] or PRIORITY in net[table]]
+
+
 def with_rules(
     net: pandapowerNet, objective: Objective, units: Sequence[Unit], sharing: Sharing
 ) -> Objective:
     _refuse_misplaced_columns(net)
-    tables = [t for t in (*UNIT_TABLES, "dcline") if WEIGHT in net[t] or PRIORITY in net[t]]
     if objective.name != "curtailment":
         if sharing != "least":
             raise InputError(
                 f"sharing={sharing!r} is a rule for curtailment, but the objective is "
                 f"{objective.name!r}. Pass objective='curtailment', or leave sharing out."
             )
-        for table in tables[:1]:
-            warn(
-                f"net.{table}: {WEIGHT!r} and {PRIORITY!r} have no effect under the objective "
-                f"{objective.name!r}. Pass objective='curtailment' to use them."
-            )
         return objective
+    tables = tables_with_rules(net)
     for table in tables:
         weights, priorities = numbers(net, table, WEIGHT, 1.0), numbers(net, table, PRIORITY, 0.0)
         is_bad = ~((weights > 0) & np.isfinite(weights))
@@ -48,11 +48,11 @@ def with_rules(
     if tables:
         deviations = tuple(
             replace(
-                each,
-                weight=read(*units[each.unit].key, WEIGHT, 1.0),
-                priority=read(*units[each.unit].key, PRIORITY, 0.0),
+                deviation,
+                weight=read(*units[deviation.unit].key, WEIGHT, 1.0),
+                priority=read(*units[deviation.unit].key, PRIORITY, 0.0),
             )
-            for each in deviations
+            for deviation in deviations
         )
     return replace(
         objective,
@@ -66,7 +66,7 @@ def _typical_weight(deviations: Sequence[Deviation], units: Sequence[Unit]) -> f
     """The geometric mean of the least and the greatest."""
     if not deviations:
         return 1.0
-    least, most = (end(deviations, key=lambda each: each.weight) for end in (min, max))
+    least, most = (end(deviations, key=lambda deviation: deviation.weight) for end in (min, max))
     if most.weight > _WIDEST_WEIGHT_RATIO * least.weight:
         table, element = units[least.unit].key
         raise InputError(

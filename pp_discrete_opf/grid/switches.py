@@ -31,8 +31,11 @@ class Operation:
         """A cell per row."""
         return [
             Setpoint(
-                *(row.element_table, row.element, state_column(row.element_table)),
-                *(float(closed), float(closed != is_made)),
+                row.element_table,
+                row.element,
+                state_column(row.element_table),
+                before=float(closed),
+                value=float(closed != is_made),
             )
             for row, closed in zip(self.rows, self.is_closed, strict=True)
         ]
@@ -58,4 +61,8 @@ def read_operations(net: pandapowerNet, rows: Sequence[Row]) -> tuple[Operation,
 
 def switch_setpoints(operations: Sequence[Operation], topology: Topology) -> list[Setpoint]:
     """The state of every switch, changed or not."""
-    return [cell for at, each in enumerate(operations) for cell in each.setpoints(at in topology)]
+    return [
+        cell
+        for at, operation in enumerate(operations)
+        for cell in operation.setpoints(at in topology)
+    ]

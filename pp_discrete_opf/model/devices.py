@@ -47,9 +47,8 @@ def add_units(model: OpfModel, problem: Problem) -> None:
 def delivered_p(model: OpfModel, problem: Problem, unit: int) -> Expression:
     """A unit's P in the intact grid, with its share of a distributed slack."""
     share = float(problem.intact.slack_shares()[unit])
-    return (
-        model.pyomo.p[unit] + share * model.pyomo.grid.imbalance if share else model.pyomo.p[unit]
-    )
+    p = model.pyomo.p[unit]
+    return p + share * model.pyomo.grid.imbalance if share else p
 
 
 def add_regulators(model: OpfModel, problem: Problem) -> list[dict[Any, list[Pair]]]:
@@ -67,12 +66,14 @@ def add_regulators(model: OpfModel, problem: Problem) -> list[dict[Any, list[Pai
     regulated = []
     for position, regulator in zip(pyomo.position.values(), problem.regulators, strict=True):
         spline = _Spline(model, position, regulator.knots)
-        samples: dict[Any, Any] = {key: own.T for key, own in regulator.admittance_pu.items()}
+        samples: dict[Any, Any] = {
+            key: at_knots.T for key, at_knots in regulator.admittance_pu.items()
+        }
         samples[None] = regulator.added_shunt_pu.values()
         regulated.append(
             {
-                key: [(spline.of(y.real), spline.of(y.imag)) for y in own]
-                for key, own in samples.items()
+                key: [(spline.of(y.real), spline.of(y.imag)) for y in at_knots]
+                for key, at_knots in samples.items()
             }
         )
     return regulated

@@ -12,6 +12,7 @@ from pandapower.control import ConstControl
 
 from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.columns import flags
+from pp_discrete_opf.grid.q_control import der_controllers, unmodelled_part
 
 # A table, a column and an element.
 Cell = tuple[str, str, int]
@@ -20,7 +21,7 @@ Cell = tuple[str, str, int]
 def warn_of_controllers(
     net: pandapowerNet, optimised: Container[tuple[str, int]], run_control: bool
 ) -> None:
-    others: dict[Any, str] = {}
+    not_run: dict[Any, str] = {}
     ignored: dict[Any, list[tuple[str, int]]] = {}
     for index, controller in _active(net):
         targets = _targets(controller)
@@ -41,7 +42,7 @@ def warn_of_controllers(
             )
         elif not is_profile:
             on = listing((f"{table} {element}" for table, element in targets), most=3)
-            others[index] = type(controller).__name__ + (f" on {on}" if on else "")
+            not_run[index] = type(controller).__name__ + (f" on {on}" if on else "")
     if ignored and not _is_in_control_loop():
         units = listing(
             (f"{table} {at}" for keys in ignored.values() for table, at in keys), most=3
@@ -51,12 +52,22 @@ def warn_of_controllers(
             f"the Q of {units} does not follow it. Pass run_control=True to follow it, or set "
             "it out of service."
         )
-    if others and not _is_in_control_loop():
+    if not_run and not _is_in_control_loop():
         warn(
-            f"net.controller, row {listing(others)} ({listing(others.values(), most=3)}): "
+            f"net.controller, row {listing(not_run)} ({listing(not_run.values(), most=3)}): "
             "controllers are not run here, so what they act on stays as it is. To include them, "
             "call run_control(net, run=ppd.runopp_discrete); else set them out of service."
         )
+
+
+def warn_of_unmodelled_controllers(net: pandapowerNet) -> None:
+    for row, controller in der_controllers(net).items():
+        if part := unmodelled_part(controller):
+            warn(
+                f"net.controller, row {row}: {part} is not modelled, so {controller.element} "
+                f"{listing(np.ravel(controller.element_index))} does not follow this controller. "
+                "Leave that part out, or set the controller out of service."
+            )
 
 
 def cells_fed_by_controllers(net: pandapowerNet) -> dict[Cell, Any]:

@@ -93,8 +93,8 @@ class ControlSpace:
 
     def point(self, z: Floats) -> Point:
         excess, merit, cost, values = self.evaluate(z[:, None])
-        own = (excess[:, 0], float(merit[0]), float(cost[0]), values[:, 0])
-        return Point(self, z, self.controls.read(z), *own)
+        controls = self.controls.read(z)
+        return Point(self, z, controls, excess[:, 0], float(merit[0]), float(cost[0]), values[:, 0])
 
     def at_voltages(self, z: Floats, voltage_pu: Complexes) -> Point:
         """The point with the intact grid at other voltages, such as `runpp`'s."""
@@ -165,9 +165,8 @@ class Point:
     @property
     def smooth_merit(self) -> float:
         """The merit without its epigraph variables."""
-        return self.space.problem.objective_weight * float(
-            self.space.quadratic.value(self.values, True)
-        )
+        value = self.space.quadratic.value(self.values, weighted=True)
+        return self.space.problem.objective_weight * float(value)
 
     @cached_property
     def constant_merit(self) -> float:
@@ -177,9 +176,8 @@ class Point:
             return 0.0
         is_fixed = np.zeros(len(self.values))
         is_fixed[space.controls.fixed_variables] = 1.0
-        return space.problem.objective_weight * float(
-            space.quadratic.value(self.values * is_fixed, True)
-        )
+        value = space.quadratic.value(self.values * is_fixed, weighted=True)
+        return space.problem.objective_weight * float(value)
 
     @cached_property
     def merit_gradient(self) -> Floats:
@@ -199,15 +197,11 @@ class Point:
         new = [row for row in dict.fromkeys(rows.tolist()) if row not in known]
         for first in range(0, len(new), size):
             batch = new[first : first + size]
-            found = self._by_controls(*self.space.rows.terms(np.array(batch)))
-            known.update(zip(batch, found, strict=True))
-        return np.array([known[row] for row in rows.tolist()]).reshape(
-            len(rows), len(self.controls)
-        )
+            gradients = self._by_controls(*self.space.rows.terms(np.array(batch)))
+            known.update(zip(batch, gradients, strict=True))
+        shape = (len(rows), len(self.controls))
+        return np.array([known[row] for row in rows.tolist()]).reshape(shape)
 
     def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats) -> Floats:
         gradients = self.space.quantities.gradients(self.z, sums, quantities, factors)
         return self.space.controls.chain(self.jacobian.sensitivities(gradients)).T
-
-    def predicted_excess(self, rows: Ints, controls: Floats) -> Floats:
-        return self.excess[rows] + self.sensitivities(rows) @ (controls - self.controls)

@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import json
 import numbers
+import operator
 import os
 from collections.abc import Iterator, Mapping, Sequence, Set
 from typing import Any
@@ -37,6 +38,9 @@ _CONTROLLER_SETTINGS = (
     *("element", "element_index", "q_model", "pqv_area", "saturate_sn_mva"),
     *("max_p_error", "max_q_error"),
 )
+_device_fields = operator.attrgetter(
+    "index", "element_table", "element", "step_column", "steps", "group", "cost_per_step"
+)
 # Where a part has a twin with this ending, the twin covers more and takes its place.
 _COMPLETE = "_complete"
 _DEEPEST_NESTING = 8
@@ -49,19 +53,8 @@ def fingerprint(
     options: Options,
     settings: Mapping[str, Any],
 ) -> dict[str, str]:
-    devices = [
-        (
-            row.index,
-            row.element_table,
-            row.element,
-            row.step_column,
-            row.steps,
-            row.group,
-            row.cost_per_step,
-        )
-        for row in rows
-    ]
-    marks = [row.later_settings for row in rows]
+    devices = list(map(_device_fields, rows))
+    row_settings = [row.later_settings for row in rows]
     outages = () if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
     members = [outage.members for outage in outages if outage.table == "group"]
     controls = [
@@ -72,19 +65,19 @@ def fingerprint(
     solver = {"solver": _solver_settings(options.solver)} if "solver" in chosen else {}
     sortable = {name: _with_text_keys(value) for name, value in chosen.items()}
     return first_fingerprint(net, devices, profiles, sortable, settings) | {
-        f"net{_COMPLETE}": _digest([*_net_parts(net), devices, marks, members, *controls]),
+        f"net{_COMPLETE}": _digest([*_net_parts(net), devices, row_settings, members, *controls]),
         f"options{_COMPLETE}": _digest([chosen | solver, settings]),
     }
 
 
-def differing_parts(stored: Mapping[str, str], own: Mapping[str, str]) -> list[str]:
+def differing_parts(stored: Mapping[str, str], current: Mapping[str, str]) -> list[str]:
     """Which of net, profiles and options differ, by the fullest digest that the folder has."""
     fullest = {
         part: part + _COMPLETE if part + _COMPLETE in stored else part
-        for part in own
+        for part in current
         if not part.endswith(_COMPLETE)
     }
-    return [part for part, key in fullest.items() if stored.get(key) != own.get(key)]
+    return [part for part, key in fullest.items() if stored.get(key) != current.get(key)]
 
 
 def unrecorded_inputs(stored: Mapping[str, str], net: pandapowerNet, options: Options) -> list[str]:
@@ -169,7 +162,7 @@ def _content(value: Any, depth: int) -> Any:
     if isinstance(value, Sequence):
         return [_content(item, depth + 1) for item in value]
     if inspect.isfunction(value):
-        enclosed = [each.cell_contents for each in value.__closure__ or ()]
+        enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return _content([value.__code__, value.__defaults__, enclosed], depth)
     if inspect.iscode(value):
         return _content([value.co_code.hex(), value.co_consts, value.co_names], depth)

@@ -88,9 +88,8 @@ class Stepper:
                 runpp = self.study.runpp
                 self._screen = Screen(runpp.net, grid, no_load_pu)
                 self._present = setpoints_of(runpp.net, grid, None, runpp.arguments)
-                self._present += switch_setpoints(
-                    read_operations(runpp.net, self.study.rows), PRESENT
-                )
+                operations = read_operations(runpp.net, self.study.rows)
+                self._present += switch_setpoints(operations, PRESENT)
 
     def solve_chunk(self, profiles: Profiles) -> list[dict[str, Any]]:
         screened, quiet = self.screen(profiles)
@@ -122,13 +121,17 @@ class Stepper:
             for key, frame in profiles.items()
             for element, values in zip(frame.columns.tolist(), frame.to_numpy().T, strict=True)
         }
-        cells = [(each.table, each.column, each.element) for each in self._present]
+        cells = [(setpoint.table, setpoint.column, setpoint.element) for setpoint in self._present]
         names = [column_name("setpoint", *cell) for cell in cells]
         rows = np.empty((len(time_index(profiles)), len(cells)))
-        for at, (cell, each) in enumerate(zip(cells, self._present, strict=True)):
-            rows[:, at] = columns.get(cell, each.value)
-        kinds = [u.is_dispatched and u.table in ("sgen", "gen", "load") for u in grid.units]
-        powers = np.stack([0 * screened.p_mw[kinds], screened.p_mw[kinds]], axis=1)
+        for at, (cell, setpoint) in enumerate(zip(cells, self._present, strict=True)):
+            rows[:, at] = columns.get(cell, setpoint.value)
+        is_curtailable = [
+            unit.is_dispatched and unit.table in ("sgen", "gen", "load") for unit in grid.units
+        ]
+        powers = np.stack(
+            [0 * screened.p_mw[is_curtailable], screened.p_mw[is_curtailable]], axis=1
+        )
         names += _curtailed(grid, [0.0] * len(grid.units))
         rows = np.hstack([rows, powers.reshape(-1, len(rows)).T + 0.0])
         return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
@@ -153,9 +156,8 @@ class Stepper:
         values: dict[str, Any] = {}
         try:
             snapshot = self.read(profiles, row, screened)
-            summary |= _before(
-                snapshot, None if screened is None else screened.violation_counts[row]
-            )
+            screened_count = None if screened is None else screened.violation_counts[row]
+            summary |= _before(snapshot, screened_count)
             outcome = optimise(snapshot, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
@@ -199,9 +201,8 @@ def _before(snapshot: Snapshot, screened_count: float | None) -> dict[str, Any]:
     summary = {"violations_before": float(len(snapshot.violations_before or ()))}
     if snapshot.outages is None:
         return summary
-    return summary | _worst_losses(
-        snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
-    )
+    lost = snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
+    return summary | _worst_losses(lost)
 
 
 def _worst_losses(lost: LostSupply) -> dict[str, Any]:
@@ -221,9 +222,12 @@ def _curtailed(problem: Problem, p_mw: Sequence[float]) -> dict[str, float]:
     """And what was available."""
     return {
         column_name(kind, unit.table, "p_mw", unit.element): value
-        for unit, own_mw in zip(problem.units, p_mw, strict=True)
+        for unit, chosen_mw in zip(problem.units, p_mw, strict=True)
         if unit.is_dispatched and unit.table in ("sgen", "gen", "load")
-        for kind, value in (("curtailed", max(unit.p_mw - own_mw, 0.0)), ("available", unit.p_mw))
+        for kind, value in (
+            ("curtailed", max(unit.p_mw - chosen_mw, 0.0)),
+            ("available", unit.p_mw),
+        )
     }
 
 
@@ -269,15 +273,21 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def taking_turns() -> Iterator[list[str]]:
-    """The list receives the warnings for the user, when the block ends."""
+def recorded_warnings() -> Iterator[list[str]]:
+    """The list receives the warnings for the user in their place, when the block ends."""
     messages: list[str] = []
-    with _turn, one_thread(), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DiscreteOPFWarning)
         yield messages
     messages += dict.fromkeys(
-        str(each.message) for each in caught if each.category is DiscreteOPFWarning
+        str(record.message) for record in caught if record.category is DiscreteOPFWarning
     )
+
+
+@contextlib.contextmanager
+def taking_turns() -> Iterator[list[str]]:
+    with _turn, one_thread(), recorded_warnings() as messages:
+        yield messages
 
 
 def kept(run_id: str, make: Callable[[], Kept]) -> Kept:
