@@ -85,6 +85,7 @@ class Extension:
     constraints: tuple[Constraint, ...] = ()
     cost: Formula | None = None
     variable_bounds: tuple[tuple[float, float], ...] = ()  # of ZERO, then of the user's variables
+    variable_starts: tuple[float, ...] = ()
 
     @property
     def symbols(self) -> set[Symbol | Selector]:

@@ -161,7 +161,17 @@ class Problem:
                 yield at, unit.curve, self.source_q_limits(at)[1]
 
     def as_it_stands(self) -> Problem:
-        """With each tap and shunt where the net has it, which no regulator may be able to say."""
+        """With taps, shunts and curves as `runpp` reads the net, which no setpoint may give."""
+        if any(unit.present_saturation for unit in self.units):
+            units = tuple(
+                replace(
+                    unit,
+                    saturation=unit.present_saturation or unit.saturation,
+                    present_saturation=None,
+                )
+                for unit in self.units
+            )
+            return replace(self, units=units).as_it_stands()
         if all(
             len(set(regulator.present)) == 1 and regulator.present[0] in regulator.knots
             for regulator in self.regulators

@@ -52,6 +52,7 @@ class Unit:
     q_per_p: float | None = None  # if set, Q moves with P at this slope
     curve: CapabilityCurve | None = None
     saturation: CapabilityCurve | None = None  # a source's Q limits, if runpp enforces them
+    present_saturation: CapabilityCurve | None = None  # if other, until its setpoint resets scaling
     only_down: bool = False
     levels_mw: tuple[float, ...] = ()
     row: Row | None = None
@@ -156,8 +157,8 @@ def read_units(
                 shares = tuple(record[name] / 100 for name in LOAD_SHARE_COLUMNS)
                 unit = replace(unit, zip_shares=shares)
             units.append(unit)
-    enforces_q = bool(arguments.get("enforce_q_lims"))
-    return [*units, *_dcline_terminals(net, supplied_buses, enforces_q)]
+
+    return [*units, *_dcline_terminals(net, supplied_buses, arguments)]
 
 
 def _clip_as_runpp_does(
@@ -224,10 +225,11 @@ def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any])
     p_mw *= record["scaling"]
     p_limits = _limits(table, record, "p_mw") if p_is_free else UNLIMITED
     q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
-    curve, saturation = record.get("curve"), None
+    curve, saturation, at_cell = record.get("curve"), None, None
     if arguments.get("enforce_q_lims") and not record["slack"]:
-        if curve and not record["controllable"]:  # runpp reads it at the cell, before scaling
-            curve = CapabilityCurve.flat(curve.at(record["p_mw"]))
+        if curve and (record["scaling"] != 1 or not record["controllable"]):
+            at_cell = CapabilityCurve.flat(curve.at(record["p_mw"]))  # as runpp does, unscaled
+            curve = curve if record["controllable"] else at_cell
         saturation = curve or CapabilityCurve.flat(q_limits)
     return Unit(
         table,
@@ -245,6 +247,7 @@ def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any])
         vm_limits_pu=_limits(table, record, "vm_pu") if record["controllable"] else UNLIMITED,
         curve=curve,
         saturation=saturation,
+        present_saturation=at_cell if record["controllable"] else None,
     )
 
 
@@ -360,10 +363,10 @@ def _contains(limits: Range, value: float) -> bool:
 
 
 def _dcline_terminals(
-    net: pandapowerNet, supplied_buses: Container[int], enforces_q: bool
+    net: pandapowerNet, supplied_buses: Container[int], arguments: Mapping[str, Any]
 ) -> Iterator[Unit]:
     """The sending terminal of each dcline, then the receiving one. The direction is kept."""
-    read = Cells(net)
+    read, enforces_q = Cells(net), arguments.get("enforce_q_lims")
     for at in np.flatnonzero(flags(net, "dcline", "in_service", True)):
         element = int(net.dcline.index[at])
         value = functools.partial(read, "dcline", element)
@@ -384,6 +387,11 @@ def _dcline_terminals(
             sends = side == sides[0]
             p_mw = sent_mw if sends else factor * sent_mw + loss_mw
             p_limits = _limits("dcline", record, "p_mw") if sends and controllable else UNLIMITED
+            p_range_mw = p_limits
+            if arguments.get("enforce_p_lims"):  # runpp then lets no end reverse or exceed it
+                most_mw = record["max_p_mw"]
+                p_mw = min(p_mw, most_mw) if sends else min(max(p_mw, -most_mw), 0.0)
+                p_range_mw = (min(-loss_mw / factor, most_mw), most_mw) if sends else p_limits
             if bus in supplied_buses:
                 yield Unit(
                     "dcline",
@@ -391,7 +399,7 @@ def _dcline_terminals(
                     bus,
                     p_mw,
                     q_mvar=0.0,
-                    p_range_mw=p_limits if controllable else (p_mw, p_mw),
+                    p_range_mw=p_range_mw if controllable else (p_mw, p_mw),
                     q_range_mvar=(-high, -low),
                     p_limits_mw=p_limits,
                     q_limits_mvar=(-high, -low),

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.base.component import ComponentBase
 from pyomo.core.expr import numeric_expr
 from pyomo.core.expr.base import ExpressionBase
 from pyomo.core.expr.relational_expr import RelationalExpression
@@ -50,12 +51,21 @@ def call(extend_model: Callable[[Any], object], pyomo: pyo.ConcreteModel) -> Non
             "supplied buses, flows such as p_from_mw[table, element], and for discrete devices "
             "tap_pos, step and at_level[table, element, level]."
         ) from error
-    is_loose = hasattr(returned, "model") and returned.model() is not pyomo
-    if isinstance(returned, ExpressionBase) or is_loose:
+    if isinstance(returned, Iterator) or any(_loose_parts(returned, pyomo)):
         raise InputError(
             "extend_model returned something that is not part of the model. Assign it instead, "
             "as in model.name = pyo.Constraint(expr=...)."
         )
+
+
+def _loose_parts(value: Any, pyomo: pyo.ConcreteModel) -> Iterator[bool]:
+    """Per part, also within lists and dicts, whether it is a relation that the model lacks."""
+    if isinstance(value, list | tuple | set | dict):
+        for part in value.values() if isinstance(value, dict) else value:
+            yield from _loose_parts(part, pyomo)
+    else:
+        is_component = isinstance(value, ComponentBase)
+        yield isinstance(value, ExpressionBase) or (is_component and value.model() is not pyomo)
 
 
 def read_extension(
@@ -77,8 +87,8 @@ def read_extension(
     for variable, before in bounds.values():
         if not (variable.is_continuous() or id(variable) in formulas.selectors):
             raise _integer_variable(variable)
-        if _bounds(variable) != before:
-            limits.append((variable.name, variable, _bounds(variable)))
+        if (added := _added_bounds(variable, before)) != (-math.inf, math.inf):
+            limits.append((variable.name, variable, added))
     for variable in pyomo.component_data_objects(pyo.Var):
         if id(variable) not in bounds:
             formulas.add_variable(variable)
@@ -89,7 +99,10 @@ def read_extension(
     cost = formulas.of(pyomo.extra_cost, "extra_cost")
     has_cost = cost.tree != formulas.of(0.0, "extra_cost").tree or cost.symbols != (ZERO,)
     return Extension(
-        tuple(constraints), cost if has_cost else None, tuple(formulas.variable_bounds)
+        tuple(constraints),
+        cost if has_cost else None,
+        tuple(formulas.variable_bounds),
+        tuple(formulas.variable_starts),
     )
 
 
@@ -99,6 +112,22 @@ def _ends(lower: float | None, upper: float | None) -> tuple[float, float]:
 
 def _bounds(variable: Any) -> tuple[float, float]:
     return _ends(variable.value, variable.value) if variable.fixed else _ends(*variable.bounds)
+
+
+def _added_bounds(variable: Any, before: tuple[float, float]) -> tuple[float, float]:
+    """Only those that the user has set. The others change, as when a gen stops."""
+    lower, upper = _bounds(variable)
+    if (
+        not variable.fixed
+        and lower <= before[0]
+        and upper >= before[1]
+        and (lower, upper) != before
+    ):
+        raise InputError(
+            f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
+            "Give the net other limits."
+        )
+    return -math.inf if lower == before[0] else lower, math.inf if upper == before[1] else upper
 
 
 def _built_parts(pyomo: pyo.ConcreteModel) -> dict[int, tuple[Any, Any]]:
@@ -127,20 +156,34 @@ def _refuse_what_cannot_be_kept(
                 f"extend_model added the {part.ctype.__name__} {part.name!r}, which no method can "
                 "keep. Use pyo.Constraint, and model.extra_cost for a term of the objective."
             )
-    for name, value in _loose_expressions(pyomo):
+    if not pyomo.objective.is_minimizing():
+        raise InputError(
+            "extend_model changed the objective's sense, but all methods minimise. Assign the "
+            "negative of what is to be maximised to model.extra_cost."
+        )
+    for block in pyomo.block_data_objects():
+        for name, value in vars(block).items():
+            _refuse_loose_attribute(name, value, pyomo)
+
+
+def _refuse_loose_attribute(name: str, value: Any, pyomo: pyo.ConcreteModel) -> None:
+    if isinstance(value, ExpressionBase | pyo.Expression) and name != "extra_cost":
         hint = suggestion(name, ["extra_cost"], cutoff=0.8)
         if hint or isinstance(value, RelationalExpression):
             raise InputError(
                 f"extend_model set model.{name}, which has no effect."
                 + (hint or " Wrap it in pyo.Constraint(expr=...).")
             )
-
-
-def _loose_expressions(pyomo: pyo.ConcreteModel) -> Iterator[tuple[str, Any]]:
-    for block in pyomo.block_data_objects():
-        for name, value in vars(block).items():
-            if name != "extra_cost" and isinstance(value, ExpressionBase | pyo.Expression):
-                yield name, value
+    elif isinstance(value, list | tuple | dict) and not name.startswith("_"):
+        parts = value.values() if isinstance(value, dict) else value
+        relations = [
+            part for part in parts if isinstance(part, RelationalExpression | pyo.Constraint)
+        ]
+        if any(_loose_parts(relations, pyomo)):
+            raise InputError(
+                f"extend_model set model.{name} to a {type(value).__name__}, whose constraints "
+                "have no effect. Add them to a pyo.ConstraintList."
+            )
 
 
 def _integer_variable(variable: Any) -> InputError:
@@ -177,7 +220,7 @@ class _Formulas:
             if row.defines is not None and id(row.defines) not in self._symbol_of
         }
         self._base_mva = problem.network.base_mva
-        self.variable_bounds = [(0.0, 0.0)]
+        self.variable_bounds, self.variable_starts = [(0.0, 0.0)], [0.0]
 
     def add_variable(self, variable: Any) -> None:
         """It most likely holds MW, and so is scaled like a power."""
@@ -193,6 +236,7 @@ class _Formulas:
         else:
             self._symbol_of[id(variable)] = Symbol("variable", len(self.variable_bounds))
             self.variable_bounds.append((lower / self._base_mva, upper / self._base_mva))
+            self.variable_starts.append((variable.value or 0.0) / self._base_mva)
 
     def of(self, expression: Expression, name: str) -> Formula:
         places: dict[Symbol | Selector, int] = {}

@@ -17,16 +17,15 @@ from pandapower.topology import create_nxgraph
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.checks import SWITCHED_TABLES
-from pp_discrete_opf.grid.columns import element_name
+from pp_discrete_opf.grid.columns import element_name, flags
 from pp_discrete_opf.grid.limits import SIDES
 from pp_discrete_opf.options import FlowLimit
 from pp_discrete_opf.plotting import style
+from pp_discrete_opf.plotting.resupply import Places, colour_by_unserved, mark_lost, read_plan
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import as_switched, switched_rows
 from pp_discrete_opf.results.tables import SETPOINT_TABLE
 from pp_discrete_opf.studies.check import check_limits
-
-Places = dict[int, tuple[float, float]]
 
 _MOST_NAMED_BUSES = 12
 _MOST_BUSES_FOR_EVEN_LAYOUT = 400
@@ -43,20 +42,28 @@ _LINKS = {
 
 
 def plot_grid(
-    net: pandapowerNet, *, flow_limit: FlowLimit = "current", ax: Axes | None = None
+    net: pandapowerNet,
+    *,
+    flow_limit: FlowLimit = "current",
+    outage: str | tuple[str, int] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a solved net with its violated limits, and what was curtailed and switched.
 
     For the state before, call it after a plain `runpp`. A net without coordinates for all its
-    buses is laid out automatically.
+    buses is laid out automatically. After a run with `resupply`, each line has the colour of the
+    load that its outage leaves unserved.
 
     Args:
         net: A net after `runpp` or `runopp_discrete`, which is not changed.
         flow_limit: "current" or "apparent_power", as in the run.
+        outage: One of `result.outages`, to show its plan: what fails, what is switched, and what
+            stays without supply.
         ax: Axes to draw on; by default new ones.
     """
     violations = check_limits(net, flow_limit)
     violated = set(zip(violations.table, violations.element, strict=True))
+    plan = None if outage is None else read_plan(net, outage)
     ax, places = style.axes(ax, 5.5), _places(net)
     _draw_branches_and_buses(ax, as_switched(net), places, violated)
     violation_look = {"marker": "X", "color": style.VERMILION, "s": 70}
@@ -78,7 +85,13 @@ def plot_grid(
             handles.append(
                 Line2D([], [], ls="", marker=look["marker"], color=look["color"], ms=7, label=name)
             )
-    handles += _mark_switching(ax, net, places)
+    if plan is None:
+        colour_by_unserved(ax, net, places)
+    else:
+        handles += mark_lost(ax, net, plan, places)
+    handles += _mark_switching(
+        ax, net, places, switched_rows(net) if plan is None else plan.switched
+    )
     if violations.unit.eq("%").any():
         handles.append(Line2D([], [], color=style.VERMILION, lw=3.5, label="overloaded"))
     for bus in places if len(places) <= _MOST_NAMED_BUSES else ():
@@ -99,8 +112,10 @@ def plot_grid(
     return ax
 
 
-def _mark_switching(ax: Axes, net: pandapowerNet, places: Places) -> list[Line2D]:
-    handles, rows = [], switched_rows(net)
+def _mark_switching(
+    ax: Axes, net: pandapowerNet, places: Places, rows: pd.DataFrame
+) -> list[Line2D]:
+    handles = []
     for row in rows[(rows.value == 0) & (rows.table != "switch")].itertuples():
         ends = [places[net[row.table].at[row.element, f"{side}_bus"]] for side in SIDES[row.table]]
         ax.plot(*np.array(ends).T, ls=":", color=style.ORANGE)
@@ -139,7 +154,7 @@ def _draw_branches_and_buses(
     ]
     size = 0.005 * (np.ptp(list(places.values()), axis=0).max() or 1.0)
     collections = [create_bus_collection(drawn, size=size, color=style.GREY, zorder=3)]
-    lines = net.line.index[net.line.in_service]
+    lines = net.line.index[flags(net, "line", "in_service", True)]
     is_overloaded = np.array([("line", line) in violated for line in lines], dtype=bool)
     for overloaded in (False, True):
         alike = lines[is_overloaded == overloaded]
@@ -165,7 +180,7 @@ def _branch_look(overloaded: bool) -> dict[str, Any]:
 
 def _other_branches(net: pandapowerNet) -> Iterator[tuple[tuple[str, int], int, int]]:
     for table, pairs in _LINKS.items():
-        active = net[table][net[table].in_service]
+        active = net[table][flags(net, table, "in_service", True)]
         for start, end in pairs:
             for element, *buses in zip(active.index, active[start], active[end], strict=True):
                 yield (table, element), buses[0], buses[1]

@@ -68,6 +68,7 @@ class Circuit:
         self.slack_shares = np.array([case.slack_shares() for case in cases])
         self.imbalances = self.size + np.arange(len(cases) * (cases[0].slack_weights is not None))
         auxiliary = self.size + len(self.imbalances) + np.arange(_auxiliary_count(problem))
+        self._variable_starts = problem.extension.variable_starts
         self.variables, self.selectors = np.split(
             auxiliary, [len(problem.extension.variable_bounds)]
         )
@@ -199,7 +200,8 @@ class Circuit:
         z[self.q] = state.q_mvar[: self.p.shape[1]] / self.base_mva
         z[self.positions] = state.positions[: self.positions.shape[1]]
         z[self.saturable.setpoints] = state.vm_set_pu[self.saturable.units]
-        z[self.variables[: len(state.variables)]] = state.variables[: len(self.variables)]
+        variables = state.variables or self._variable_starts
+        z[self.variables[: len(variables)]] = variables[: len(self.variables)]
         return z
 
     def demand_pu(self, bus_demand_mva: Complexes) -> Complexes:

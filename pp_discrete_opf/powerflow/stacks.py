@@ -25,7 +25,9 @@ class Flows(NamedTuple):
     """A row per scenario. What is not supplied has NaN."""
 
     converged: Bools
+    joins_setpoints: Bools  # it fuses sources with different voltages, which runpp refuses
     nodes: Ints  # per point
+
     vm_pu: Floats  # per point
     is_held: Bools  # per point: at the setpoint of a source that is not controllable
     currents_pu: Floats  # per branch end, scaled up to all its parallel circuits
@@ -137,8 +139,13 @@ class Stack:
         fixed = [at for at in problem.sources if not problem.units[at].controllable]
         nodes, is_held = circuit.unit_nodes[:, fixed], np.zeros(len(vm_pu), bool)
         is_held[nodes[abs(vm_pu[nodes] - state.vm_set_pu[fixed]) < limits.HELD_PU]] = True
+        sources = circuit.unit_nodes[:, list(problem.sources)]
+        set_pu = np.broadcast_to(state.vm_set_pu[list(problem.sources)], sources.shape)
+        first_pu = np.empty(len(vm_pu))
+        first_pu[sources] = set_pu
         return Flows(
             converged=converged,
+            joins_setpoints=(~np.isclose(first_pu[sources], set_pu) & (sources >= 0)).any(axis=1),
             nodes=self._nodes,
             vm_pu=vm_pu[self._places],
             is_held=is_held[self._places],

@@ -11,7 +11,13 @@ from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.q_control import release_unsupplied_sgens, update_controllers
 from pp_discrete_opf.grid.setpoints import Setpoint
-from pp_discrete_opf.results.tables import ACTION_TABLE, OUTAGE_TABLE, SETPOINT_TABLE, identity
+from pp_discrete_opf.results.tables import (
+    ACTION_TABLE,
+    OUR_RUN,
+    OUTAGE_TABLE,
+    SETPOINT_TABLE,
+    identity,
+)
 from pp_discrete_opf.scenario.scenario import Scenario, as_values, take_out, write_values
 from pp_discrete_opf.security.outages import Outage, outage_of
 from pp_discrete_opf.tables.cells import read_label
@@ -55,7 +61,7 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
             "Run ppd.runopp_discrete(net) again."
         )
     read, setpoints = Cells(net), []
-    failed = None if outage is None else _outage(net, outage)
+    failed = None if outage is None else known_outage(net, outage)
     curative: dict[tuple[str, int, str], list[float]] = {}
     for action in actions:
         curative.setdefault((action.table, action.element, action.column), []).append(action.value)
@@ -107,9 +113,13 @@ def switched_rows(net: pandapowerNet) -> pd.DataFrame:
 
 
 def has_our_results(net: pandapowerNet) -> bool:
-    """`runpp` drops the prices, and `runopp` notes that it ran last."""
-    is_runopps = net.get("_options", {}).get("mode") == "opf"
-    return SETPOINT_TABLE in net and "lam_p" in net.res_bus and not is_runopps
+    """A file has no options. There the prices tell, which a plain `runpp` drops."""
+    used = net.get("_options") or {}
+    keeps_prices = (
+        used.get("mode") in ("opf", "dc") or used.get("ac") is False or used.get("init_results")
+    )
+    is_ours = used.get(OUR_RUN) or not keeps_prices
+    return bool(is_ours) and SETPOINT_TABLE in net and "lam_p" in net.res_bus
 
 
 def _changed_states(net: pandapowerNet) -> pd.DataFrame:
@@ -122,7 +132,7 @@ def _changed_states(net: pandapowerNet) -> pd.DataFrame:
     ]
 
 
-def _outage(net: pandapowerNet, outage: object) -> Outage:
+def known_outage(net: pandapowerNet, outage: object) -> Outage:
     label = " ".join(map(str, as_list(outage, "outage")))
     known = net[OUTAGE_TABLE].index.tolist() if OUTAGE_TABLE in net else []
     if label not in known:

@@ -58,7 +58,8 @@ class DiscreteOPFResult:
             would save: `shadow_price` with the steps fixed, `relaxed_shadow_price` with all
             devices continuous. NaN where the limit is not reached in that solution.
         outages: With `nminus1_cases`, a row per outage: its status, the limit with the least
-            room, and the power lost. Violations and binding limits then have a column `outage`.
+            room, the power lost, and with `resupply` the `unserved_mw` and the `operations`.
+            Violations and binding limits then have a column `outage`.
         curative_actions: The setpoints to change after each outage.
         intact_objective: The objective without regard to outages.
         least_curtailment_mw: With weights, priorities or equal sharing, the curtailment that
@@ -150,7 +151,22 @@ class DiscreteOPFResult:
             listed = Section("Switching, in this order", self.switchings, "Nothing.", most_rows=100)
             sections.insert(1, listed)
         headline = f"{_STATUS[self.status]} ({self.method}, {self.timings['total']:.2f} s)"
+        if self.outages is not None and "unserved_mw" in self.outages:
+            headline = f"{_restored_text(self.outages)}. {headline}"
+            sections.insert(0, Section("Load that stays unserved", _unserved(self.outages)))
         return Report(headline, figures, sections)
+
+
+def _restored_text(outages: pd.DataFrame) -> str:
+    remainders_mw = outages.unserved_mw[outages.lost_load_mw > 0]
+    count = (remainders_mw == 0).sum()
+    return f"{count} of {len(remainders_mw)} outages that cut off load are fully restored"
+
+
+def _unserved(outages: pd.DataFrame) -> pd.DataFrame:
+    columns = ["lost_load_mw", "unserved_mw", "operations", "limit", "worst_table", "worst_element"]
+    worst_first = outages.sort_values("unserved_mw", ascending=False, kind="stable")
+    return worst_first.loc[worst_first.unserved_mw > 0, columns].reset_index()
 
 
 def make_result(

@@ -11,11 +11,12 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError
-from pp_discrete_opf.grid.columns import flags
+from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
+from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import PHYSICS_OPTIONS
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import apply_setpoints, has_our_results
-from pp_discrete_opf.results.tables import SETPOINT_TABLE
+from pp_discrete_opf.results.tables import OUR_RUN, SETPOINT_TABLE
 from pp_discrete_opf.scenario.scenario import Values, write_values
 
 
@@ -33,16 +34,15 @@ def as_solved(net: pandapowerNet) -> pandapowerNet:
 
 
 def options_of_results(net: pandapowerNet) -> dict[str, Any]:
-    """The physics of the `runpp` that left the results."""
+    """The physics of the power flow that left the results, and then what the net asks for."""
     used = net.get("_options") or {}
-    if used.get("mode") != "pf" or has_our_results(net) or not net.get("converged"):
-        return {}
+    if used.get("mode") != "pf" or not net.get("converged"):
+        used = {}
     # runpp notes False for this one wherever no load depends on the voltage.
-    return {
-        name: used[name]
-        for name in PHYSICS_OPTIONS
-        if name in used and name != "voltage_depend_loads"
-    }
+    is_said = any(numbers(net, "load", column, 0.0).any() for column in LOAD_SHARE_COLUMNS)
+    names = [name for name in PHYSICS_OPTIONS if is_said or name != "voltage_depend_loads"]
+    stored = {} if used.get(OUR_RUN) else net.get("user_pf_options") or {}
+    return {name: value for name, value in (used | stored).items() if name in names}
 
 
 def _dispatch_of_runopp(net: pandapowerNet) -> Iterator[Values]:

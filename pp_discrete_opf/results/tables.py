@@ -22,6 +22,7 @@ from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import GEN, SCHEMAS, SWITCH, Schema
 
 SETPOINT_TABLE, OUTAGE_TABLE, ACTION_TABLE = "res_setpoint", "res_outage", "res_curative_action"
+OUR_RUN = "discrete_opf"  # in net._options, which any run of pandapower's starts anew
 _FIRST_BUS = {"line": "from_bus", "dcline": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
@@ -52,7 +53,7 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
     net[SETPOINT_TABLE] = setpoint_table(net, outcome.after.setpoints)
     net["res_cost"] = outcome.objective
     # pandapower keeps the options that its results were found with, and these are now ours.
-    net["_options"] = outcome.after.options
+    net["_options"] = outcome.after.options | {OUR_RUN: True}
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
 

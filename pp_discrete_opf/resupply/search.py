@@ -86,6 +86,7 @@ class PlanSearch:
         scenarios = [Scenario(self._rules.failed, topology) for topology in topologies]
         flows = solve_flows(self._cases, scenarios, self._problem, self._state)
         measured, layouts = self._check.columns.of_flows(flows), self._rules.layouts(topologies)
+        measured.values[flows.joins_setpoints] = np.nan
         is_feasible = (self._check.lasting.worst_excess(measured) <= 1).tolist()
         for row, topology in enumerate(topologies):
             step = Step(topology, self._steps.unserved(layouts.nodes[row] >= 0), 0.0)

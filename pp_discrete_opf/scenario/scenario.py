@@ -27,7 +27,7 @@ class Values(NamedTuple):
 
 
 class Scenario(NamedTuple):
-    failed: tuple[Element, ...] = ()  # of a row with parallel circuits, one fails
+    failed: tuple[Element, ...] = ()  # a row loses one circuit each time it is named
     topology: Topology = PRESENT
     switched_gens: frozenset[int] = frozenset()  # started if they are off, and else stopped
     values: Sequence[Values] = ()  # a time step's, or setpoints

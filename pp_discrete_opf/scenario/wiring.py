@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -182,15 +183,15 @@ class Wiring:
 
     def _failure(self, failed: tuple[Element, ...]) -> Failure:
         net, network, failure = self.net, self.network, Failure([], {})
-        for table, element in failed:
+        for (table, element), times in Counter(failed).items():
             row = net[table].index.get_loc(element)
             if table == "bus":
                 point = network.bus_nodes[row]
                 failure.edges.extend(np.flatnonzero((self.starts == point) | (self.ends == point)))
             elif table in BRANCH_TABLES:
                 branches = [at for at in network.branches_of[table][:, row].tolist() if at >= 0]
-                if (count := circuits(net, table, element)) > 1:
-                    failure.circuit_shares.update(dict.fromkeys(branches, 1 - 1 / count))
+                if (count := circuits(net, table, element)) > times:
+                    failure.circuit_shares.update(dict.fromkeys(branches, 1 - times / count))
                 else:
                     failure.edges.extend(branches)
         if any(table in ("ext_grid", "gen") for table, _ in failed):

@@ -147,7 +147,8 @@ class Actions:
             if new:
                 scenarios = [check.outages[at].scenario(topology) for topology in new]
                 flows = solve_flows(cases, scenarios, self._problem, by_point)
-                violations |= zip(new, np.round(flows.violation(cases), 6).tolist(), strict=True)
+                left = np.where(flows.joins_setpoints, np.inf, flows.violation(cases).round(6))
+                violations |= zip(new, left.tolist(), strict=True)
             last, centre = centre, min(violations, key=rank)
             if centre == last or not violations[centre]:
                 break

@@ -24,8 +24,9 @@ from pp_discrete_opf.security.assessment import Assessment, ConfirmedAction
 from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.monitor import Measured
 
-# Which outages go to runpp, beside those near a limit, the sample, and those that diverge.
-Scope = Literal["near", "critical", "all"]  # "critical" adds those beyond a limit
+# The sample and the outages that diverge always go to runpp. "near" adds those near a limit, and
+# "critical" those beyond one as well.
+Scope = Literal["near", "critical", "all"]
 
 # In multiples of the tolerance. So near a limit, an outage is runpp's to decide; so far from
 # runpp's values, our solver's cannot be trusted with the others.
@@ -89,9 +90,16 @@ class OutageConfirmation:
 
     def confirmed(self, at: int, action: Action, switches_last: bool = False) -> ConfirmedAction:
         check, net, arguments = self.check, self._runpp.net, self._runpp.arguments
-        preventive = {cell[:3]: cell.value for cell in self.intact.setpoints}
-        setpoints = setpoints_of(net, self.problem, action.state, arguments)
-        cells = [cell._replace(before=preventive.get(cell[:3], cell.before)) for cell in setpoints]
+        # Both sets of cells start from the net, so what only the preventive one writes goes back.
+        preventive = {cell[:3]: cell for cell in self.intact.setpoints}
+        setpoints = {key: cell._replace(value=cell.before) for key, cell in preventive.items()}
+        setpoints |= {
+            cell[:3]: cell for cell in setpoints_of(net, self.problem, action.state, arguments)
+        }
+        cells = [
+            cell._replace(before=preventive[key].value) if key in preventive else cell
+            for key, cell in setpoints.items()
+        ]
         controlled = {self.problem.units[unit].key for unit in check.controlled}
         acted = [
             cell
@@ -141,6 +149,8 @@ class OutageConfirmation:
                 if not (self._runpp.run_on(net, {}) or self._runpp.run_on(net, warm)):
                     break
             except InputError:  # such as a distributed slack that has lost all its weights
+                break
+            if topology and self._runpp.has_conflicting_voltages:
                 break
             if not (steps := self._runpp.on(net).controller_steps()):
                 return check.columns.of_net(net)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +18,7 @@ from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.switches import PRESENT, Topology
-from pp_discrete_opf.scenario.scenario import Element, Scenario
+from pp_discrete_opf.scenario.scenario import Element, Scenario, circuits
 from pp_discrete_opf.tables import cells
 from pp_discrete_opf.tables.names import chosen_elements, element_named
 
@@ -62,7 +63,7 @@ def named_outages(net: pandapowerNet, nminus1_cases: Any) -> list[Outage]:
         nminus1_cases = {table: net[table].index for table in BRANCH_TABLES[:3]}
     if not isinstance(nminus1_cases, Mapping):
         raise InputError(f"nminus1_cases={nminus1_cases!r} cannot be read. {_EXAMPLE}")
-    keys = [key for table, own in nminus1_cases.items() for key in _elements(net, table, own)]
+    keys = [key for table, chosen in nminus1_cases.items() for key in _elements(net, table, chosen)]
     keys = list(dict.fromkeys(keys))
     size = len(net.bus) + sum(len(net[table]) for table in BRANCH_TABLES)
     most = min(MAX_OUTAGES, MAX_OUTAGES_TIMES_ELEMENTS // size)
@@ -97,35 +98,41 @@ def outage_of(net: pandapowerNet, table: str, element: int) -> Outage:
     if table != "group":
         return Outage(table, element, ((table, element),))
     members: list[Element] = []
-    for own in net.group.element_type.loc[[element]]:
-        indices = pd.Index(group_element_index(net, element, own))
-        if own not in OUTAGE_TABLES:
+    for kind in net.group.element_type.loc[[element]]:
+        indices = pd.Index(group_element_index(net, element, kind))
+        if kind not in OUTAGE_TABLES:
             raise InputError(
-                f"net.group, row {element}: a {own} cannot fail. Leave it out of the group; "
+                f"net.group, row {element}: a {kind} cannot fail. Leave it out of the group; "
                 f"members may be in {listing(OUTAGE_TABLES, 20)}."
             )
-        if not indices.isin(net[own].index).all():
+        if not indices.isin(net[kind].index).all():
             raise InputError(
-                f"net.group, row {element}: there is no {own} "
-                f"{listing(indices.difference(net[own].index))}. Leave it out of the group."
+                f"net.group, row {element}: there is no {kind} "
+                f"{listing(indices.difference(net[kind].index))}. Leave it out of the group."
             )
-        members += [(own, int(index)) for index in indices]
-    return Outage(table, element, tuple(dict.fromkeys(members)))
+        members += [(kind, int(index)) for index in indices]
+    # A group takes its rows whole, as a tower takes both circuits.
+    whole = [
+        member
+        for member in dict.fromkeys(members)
+        for _ in range(math.ceil(circuits(net, *member)))
+    ]
+    return Outage(table, element, tuple(whole))
 
 
-def _elements(net: pandapowerNet, table: Any, given: Any) -> list[Element]:
+def _elements(net: pandapowerNet, table: Any, chosen: Any) -> list[Element]:
     known, where = (*OUTAGE_TABLES, "group"), f"nminus1_cases[{table!r}]"
     if table not in known:
         raise InputError(
             f"{where}: no such kind of outage.{suggestion(table, known)} "
             f"Choose from {listing(known, 20)}."
         )
-    if isinstance(given, Mapping):
-        if set(given) != {"index"}:
+    if isinstance(chosen, Mapping):
+        if set(chosen) != {"index"}:
             raise InputError(f"{where} must have the one key 'index'. {_EXAMPLE}")
-        given = given["index"]
-    is_all = isinstance(given, str) and given == "all"
-    values = net[table].index if is_all else chosen_elements(net, table, given, where)
+        chosen = chosen["index"]
+    is_all = isinstance(chosen, str) and chosen == "all"
+    values = net[table].index if is_all else chosen_elements(net, table, chosen, where)
     elements = [_element(net, table, value, where) for value in values]
     unknown = [element for element in elements if element not in net[table].index]
     if unknown:

@@ -87,7 +87,8 @@ def check_limits(
         return _check_outages(
             net, Options.from_arguments(options_of_results(net) | power_flow_options | arguments)
         )
-    for name in (*power_flow_options, *["confirm_outages"] * (confirm_outages != "critical")):
+    if power_flow_options or confirm_outages != "critical":
+        name = next(iter(power_flow_options), "confirm_outages")
         raise InputError(f"{name} needs nminus1_cases, or no power flow is run. Leave it out.")
     require_results(net)
     net = as_switched(net)
@@ -97,7 +98,7 @@ def check_limits(
         supplied,
         read_rows(net),
         cap_at_available=objective_name(net, None) == "curtailment",
-        runpp_arguments=net.get("user_pf_options"),
+        runpp_arguments=dict(net.get("user_pf_options") or {}) | options_of_results(net),
     )
     return violation_table(net, violated(net, units, unit_powers(net, units), flow_limit))
 

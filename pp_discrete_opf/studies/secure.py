@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -17,8 +18,8 @@ from pp_discrete_opf.plausibility.grid_limits import warn_of_unlimited_overloads
 from pp_discrete_opf.results.outcome import Outcome, Security
 from pp_discrete_opf.resupply.plans import resupplied
 from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.confirmation import OutageConfirmation
-from pp_discrete_opf.security.outages import Outage
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
 from pp_discrete_opf.studies.confirmation import confirmed, out_of_time
@@ -73,22 +74,38 @@ def with_resupply(outcome: Outcome, options: Options, clock: Clock) -> Outcome:
 
 def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
     """Where "secure" says less than the user may think."""
-    warn_of_unlimited_overloads(snapshot.runpp.net, highest_loadings(found), " after an outage")
-    check, wiring = snapshot.outage_check, snapshot.outage_check.wiring
-    ties = frozenset(
-        at for at in check.curative.operations if not any(wiring.operations[at].is_closed)
-    )
-
-    def can_be_resupplied(outage: Outage) -> bool:
-        layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
-        now, closed = layouts.nodes[:, wiring.has_load] >= 0
-        return bool(np.any(closed & ~now))
-
-    is_unasked = ties and not snapshot.options.resupply
-    if labels := [
-        outage.label for outage in check.outages if is_unasked and can_be_resupplied(outage)
-    ]:
+    net, check = snapshot.runpp.net, snapshot.outage_check
+    warn_of_unlimited_overloads(net, highest_loadings(found), " after an outage")
+    if labels := _with_a_dead_dcline_end(snapshot):
+        warn(
+            f"The outage of {listing(labels)} cuts off one end of a dcline, but as in runpp the "
+            "other end keeps its power. To lose the dcline too, put both into one group."
+        )
+    if not snapshot.options.resupply and (labels := _within_reach_of_ties(check)):
         warn(
             f"After the outage of {listing(labels)}, curative switches could supply the lost "
             "load again, but here they only relieve limits. Pass resupply=True to plan that."
         )
+
+
+def _with_a_dead_dcline_end(snapshot: Snapshot) -> list[str]:
+    check, labels = snapshot.outage_check, []
+    points = check.cases.at("nminus1").by_point.unit_nodes
+    ends = [(unit.key, points[at]) for at, unit in enumerate(snapshot.problem.units) if unit.side]
+    for outage in check.outages if ends else ():
+        nodes = check.wiring.layouts([outage.scenario()]).nodes[0]
+        dead = Counter(key for key, point in ends if nodes[point] < 0 and key not in outage.members)
+        labels += [outage.label] * (1 in dead.values())
+    return labels
+
+
+def _within_reach_of_ties(check: OutageCheck) -> list[str]:
+    wiring, labels = check.wiring, []
+    ties = frozenset(
+        at for at in check.curative.operations if not any(wiring.operations[at].is_closed)
+    )
+    for outage in check.outages if ties else ():
+        layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
+        now, closed = layouts.nodes[:, wiring.has_load] >= 0
+        labels += [outage.label] * bool(np.any(closed & ~now))
+    return labels

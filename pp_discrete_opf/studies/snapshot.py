@@ -216,8 +216,9 @@ class Snapshot:
             )
             return OutageCheck(wiring, problem, outages, curative)
 
+        curves = tuple(problem.units[at].saturation for at in problem.sources)
         return self.study.checks.get(
-            (problem.network, problem.sources, len(problem.regulators)), make
+            (problem.network, problem.sources, len(problem.regulators), curves), make
         )
 
     @cached_property

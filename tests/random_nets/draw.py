@@ -199,7 +199,11 @@ def _add_outages(grid):
         members.setdefault(table, []).append(element)
         group = pp.create_group(net, list(members), list(members.values()))
         cases["group"] = {"index": [int(group)]}
-        outages[f"group {group}"] = [("line", line), (table, element)]
+        outages[f"group {group}"] = [
+            (kind, at)
+            for kind, at in (("line", line), (table, element))
+            for _ in range(net.line.parallel[at] if kind == "line" else 1)
+        ]
     return cases, outages
 
 

@@ -56,7 +56,7 @@ def fingerprint(
     devices = list(map(_device_fields, rows))
     row_settings = [row.later_settings for row in rows]
     outages = () if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
-    members = [outage.members for outage in outages if outage.table == "group"]
+    members = [list(dict.fromkeys(outage.members)) for outage in outages if outage.table == "group"]
     controls = [
         [getattr(controller, name, None) for name in _CONTROLLER_SETTINGS]
         for controller in (der_controllers(net) if options.run_control else ())

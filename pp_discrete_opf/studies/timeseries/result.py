@@ -25,6 +25,7 @@ SUMMARY_BLANKS = {
     "reason": "",
 }
 OUTAGE_BLANKS = {"lost_load_mw": math.nan, "lost_generation_mw": math.nan, "lost_load_outage": ""}
+RESUPPLY_BLANKS = {"unserved_mw": math.nan, "unserved_outage": ""}
 # Release 0.2 passes over all unknown names of this form.
 ACTIONS_COLUMN = "summary/curative_actions"
 _ACTION_DTYPES = {
@@ -54,7 +55,8 @@ class TimeSeriesResult:
             or "failed"), `objective`, `time_s`, the count of `violations_before`, the
             `worst_violation` that remains with its unit and place, and a failure's `reason`.
             With outages, the most that one cuts off: `lost_load_mw`, the `lost_load_outage` that
-            does so, and `lost_generation_mw`.
+            does so, and `lost_generation_mw`. With `resupply`, the most that stays cut off:
+            `unserved_mw` and its `unserved_outage`.
         setpoints: For each `(table, column)`, time by element: what `apply_setpoints` would write.
         logged: For each of `log_variables`, time by element.
         curtailed_mw: Time by `(table, element)`: how far each sgen, gen and load was reduced.
@@ -126,6 +128,12 @@ class TimeSeriesResult:
             if lost_mw is not None and lost_mw.max() > 0:
                 count = (lost_mw > 0).sum()
                 yield f"An outage cuts off {kind} in {count} steps, up to {lost_mw.max():.4g} MW"
+
+        if (unserved_mw := self.summary.get("unserved_mw")) is not None:
+            worst = f"; else up to {unserved_mw.max():.4g} MW stay unserved" * bool(
+                unserved_mw.max() > 0
+            )
+            yield f"All outages are fully restored in {(unserved_mw == 0).sum()} steps{worst}"
 
     def _most_curtailed(self) -> pd.DataFrame:
         units = self.energy.assign(hours=self.curtailed_hours, percent=100 * self.curtailed_share)

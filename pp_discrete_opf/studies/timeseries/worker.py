@@ -34,14 +34,16 @@ from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.results.tables import action_table, discrete_results, result_tables
 from pp_discrete_opf.results.violations import violation_table
 from pp_discrete_opf.scenario.scenario import Scenario, Values
+from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.lost_supply import LostSupply
-from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.secure import warn_of_outages, with_resupply
 from pp_discrete_opf.studies.snapshot import Snapshot, Study
 from pp_discrete_opf.studies.solve import solve
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.result import (
     ACTIONS_COLUMN,
     OUTAGE_BLANKS,
+    RESUPPLY_BLANKS,
     SUMMARY_BLANKS,
     actions_as_text,
     column_name,
@@ -158,7 +160,7 @@ class Stepper:
             snapshot = self.read(profiles, row, screened)
             screened_count = None if screened is None else screened.violation_counts[row]
             summary |= _before(snapshot, screened_count)
-            outcome = optimise(snapshot, clock)
+            outcome = with_resupply(optimise(snapshot, clock), self.study.options, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
         except (NumericalError, TimeLimitError, InputError) as error:
@@ -170,9 +172,11 @@ class Stepper:
                 summary |= _worst(violation_table(snapshot.runpp.net, outcome.violations, True))
             if outcome.security is not None:
                 summary |= _worst_losses(outcome.security.lost_supply)
+                summary |= _worst_remainder(outcome.security.after)
                 warn_of_outages(snapshot, outcome.security.after)
             values = self._values(snapshot.runpp.net, outcome)
         blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if self.study.outages is not None else {})
+        blanks |= RESUPPLY_BLANKS if self.study.options.resupply else {}
         return _summary(blanks, **summary, time_s=clock.elapsed_s) | values, outcome
 
     def _values(self, net: pandapowerNet, outcome: Outcome) -> dict[str, Any]:
@@ -212,6 +216,15 @@ def _worst_losses(lost: LostSupply) -> dict[str, Any]:
         "lost_generation_mw": lost.generation_mw.max(initial=0.0),
         "lost_load_outage": lost.outages[int(lost.load_mw.argmax())].label if load_mw else "",
     }
+
+
+def _worst_remainder(found: Assessment) -> dict[str, Any]:
+    if found.remainders is None:
+        return {}
+    unserved_mw = [remainder.unserved_mw for remainder in found.remainders]
+    most_mw = max(unserved_mw, default=0.0)
+    outage = found.outages[unserved_mw.index(most_mw)].label if most_mw else ""
+    return {"unserved_mw": most_mw, "unserved_outage": outage}
 
 
 def _summary(blanks: Mapping[str, Any] = SUMMARY_BLANKS, **values: Any) -> dict[str, Any]:
