@@ -275,12 +275,40 @@ def test_switching_and_schedules_refuse_it():
         (adding(lambda m: m.p_mw["sgen", 9] <= 3), ["('sgen', 9)", "p_mw"]),
         (adding(lambda m: pyo.floor(m.p_mw["sgen", 0]) <= 3), ["'own'", "'floor'"]),
         (adding(lambda m: np.nan * m.p_mw["sgen", 0] <= 3), ["'own'", "finite"]),
+        (lambda m: [m.p_mw["sgen", 0] <= 3], ["returned", "Assign"]),
+        (lambda m: (m.p_mw["sgen", at] <= 3 for at in (0, 1)), ["returned", "Assign"]),
+        (
+            lambda m: setattr(m, "caps", [pyo.Constraint(expr=m.p_mw["sgen", 0] <= 3)]),
+            ["model.caps", "ConstraintList"],
+        ),
+        (lambda m: setattr(m.objective, "sense", pyo.maximize), ["sense", "extra_cost"]),
+        (lambda m: m.p[1].setub(1e3), ["widened", "p[1]"]),
         ("connection", ["function"]),
     ],
 )
 def test_what_cannot_be_kept_is_refused(extend_model, words):
     with raises_input_error("extend_model", *words):
         ppd.runopp_discrete(farms_net(), extend_model=extend_model)
+
+
+def test_an_upper_bound_on_a_gen_lets_it_stop():
+    net = line_net(2)
+    net.line["max_i_ka"] = 0.05
+    pp.create_gen(net, 1, 3.0, min_p_mw=0, max_p_mw=3, min_q_mvar=-1, max_q_mvar=1)
+    ppd.create_discrete_gen(net, 0, steps_mw=[0, 2, 3])
+    solve(net, extend_model=lambda m: m.p[m.units.index(("gen", 0))].setub(2.5 / m.base_mva))
+    assert net.res_discrete_gen.p_mw[0] == 0
+
+
+def test_a_variable_starts_from_its_initial_value():
+    def logarithm(model):
+        model.fed = pyo.Var(initialize=2.0)
+        model.is_fed = pyo.Constraint(expr=model.fed == model.p_mw["sgen", 2])
+        model.cap = pyo.Constraint(expr=pyo.log(model.fed) <= 1)
+
+    net = ppd.networks.four_bus_feeder()
+    solve(net, extend_model=logarithm)
+    assert 0 < net.res_sgen.p_mw[2] <= np.e + 1e-3
 
 
 def test_build_model_takes_it_too():

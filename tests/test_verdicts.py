@@ -1,7 +1,6 @@
 """What "secure" and "solved" mean, held against `runpp` where it is easy to get wrong."""
 
 import copy
-from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -205,23 +204,141 @@ def test_an_overload_after_an_outage_is_told_where_no_branch_has_a_limit():
             call(net, nminus1_cases="all")
 
 
+def add_gen_with_curve(net, p_mw, q_mvar_by_p_mw, **options):
+    curve = {"id_q_capability_characteristic": 0, "curve_style": "straightLineYValues"}
+    limits = {"min_p_mw": 0.0, "max_p_mw": max(q_mvar_by_p_mw), "reactive_capability_curve": True}
+    pp.create_gen(net, 1, p_mw, 0.98, controllable=True, **limits, **curve, **options)
+    q_mvar = np.array(list(q_mvar_by_p_mw.values()))
+    net["q_capability_curve_table"] = pd.DataFrame(
+        {"id_q_capability_curve": 0, "p_mw": list(q_mvar_by_p_mw)}
+        | {"q_min_mvar": -q_mvar, "q_max_mvar": q_mvar}
+    )
+    create_q_capability_characteristics_object(net)
+
+
 def test_a_capability_curve_is_read_at_the_chosen_power_after_an_outage():
     net = overhead_lines(2, 0.1, (0.955, 1.05))
     pp.create_load(net, 1, 20.0, 6.0)
-    curve = {"id_q_capability_characteristic": 0, "curve_style": "straightLineYValues"}
-    limits = {"min_p_mw": 0.0, "max_p_mw": 10.0, "reactive_capability_curve": True}
-    pp.create_gen(net, 1, 0.0, 0.98, controllable=True, **limits, **curve)
-    net["q_capability_curve_table"] = pd.DataFrame(
-        {"id_q_capability_curve": 0, "p_mw": [0.0, 10.0]}
-        | {"q_min_mvar": [-12.0, -2.0], "q_max_mvar": [12.0, 2.0]}
-    )
-    create_q_capability_characteristics_object(net)
+    add_gen_with_curve(net, 0.0, {0.0: 12.0, 10.0: 2.0})
     pp.create_poly_cost(net, 0, "gen", 10.0)
     pp.create_poly_cost(net, 0, "ext_grid", 50.0)
     ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
     after = replayed(net, "line 0", enforce_q_lims=True)
     assert after.res_bus.vm_pu[1] == pytest.approx(0.955, abs=2e-4)
     assert keeps_limits(after)
+
+
+def test_a_scaled_gen_has_the_curve_that_runpp_reads():
+    net = overhead_lines(2, 0.1, (0.955, 1.05))
+    pp.create_load(net, 1, 20.0, 6.0)
+    add_gen_with_curve(net, 10.0, {0.0: 12.0, 10.0: 2.0}, scaling=0.5)
+    listed = ppd.check_limits(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+    after = copy.deepcopy(net)
+    after.line["in_service"] = [False, True]
+    runpp(after, enforce_q_lims=True)
+    assert listed.value.tolist() == pytest.approx([after.res_bus.vm_pu[1]])
+    assert ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True).objective == 0
+    assert keeps_limits(replayed(net, "line 0", enforce_q_lims=True))
+
+
+def test_an_action_on_a_scaled_sgen_equals_that_on_its_unscaled_twin():
+    def after_action_mw(scaling):
+        net = two_buses()
+        net.line["max_loading_percent_temporary"] = 130.0
+        pp.create_sgen(
+            net, 1, 20.0 / scaling, scaling=scaling, controllable=True, max_p_mw=20.0, sn_mva=20.0
+        )
+        net.sgen["curative"] = True
+        ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+        return replayed(net, "line 0", enforce_q_lims=True).res_sgen.p_mw[0]
+
+    assert after_action_mw(0.5) == pytest.approx(after_action_mw(1.0), abs=1e-4)
+
+
+def test_no_action_couples_two_gens_with_different_setpoints():
+    net = overhead_lines(2, 0.1, (0.95, 1.08))
+    net.line["max_i_ka"] = 0.2
+    cable(net, 0, bus(net), 8.0)
+    net.line["max_loading_percent_temporary"] = 200.0
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 10.0, sn_mva=10.0))
+    pp.create_gens(net, [1, 2], 0.0, [1.012, 1.0], min_p_mw=0.0, max_p_mw=0.0, controllable=True)
+    coupler = pp.create_switch(net, 1, 2, "b", closed=False)
+    ppd.create_discrete_switch(net, coupler, curative=True, cost_per_step=100.0)
+    solve(net, nminus1_cases=FIRST_LINE, allow_new_loops=True)
+    assert keeps_limits(replayed(net, "line 0"))
+
+
+def test_a_group_takes_all_circuits_of_its_rows():
+    net = two_buses(1, parallel=2)
+    cable(net, 0, 1, 4.0)
+    pp.create_load(net, 1, 15.0)
+    pp.create_group(net, ["line"], [[0]])
+    cases = {"group": {"index": [0]}, "line": {"index": [0]}}
+    assert ppd.check_limits(net, nminus1_cases=cases).outage.tolist() == ["group 0"]
+    ppd.runopp_discrete(net, nminus1_cases=cases, on_infeasible="best_effort")
+    assert replayed(net, "group 0").line.in_service.tolist() == [False, True]
+
+
+def test_a_dcline_with_one_dead_end_is_told():
+    net = two_buses(1)
+    cable(net, 0, bus(net))
+    pp.create_dcline(net, 1, 2, 3.0, 0.0, 0.0, 1.0, 1.0)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="line 0, line 1 cuts off one end of a dcline"):
+        ppd.check_limits(net, nminus1_cases="all")
+
+
+@pytest.mark.parametrize("p_mw", [0.0, 4.0, -0.05])
+def test_enforced_p_limits_clip_both_ends_of_a_dcline(p_mw):
+    net = ppd.networks.four_bus_feeder()
+    far, near = pp.create_buses(net, 2, 20.0)
+    pp.create_ext_grid(net, far)
+    pp.create_line(net, far, near, 5.0, CABLE)
+    pp.create_dcline(net, 1, near, p_mw, 1.0, 0.2, 1.02, 1.0, max_p_mw=3.0, controllable=False)
+    assert ppd.runopp_discrete(net, enforce_p_lims=True).objective > 0
+    assert keeps_limits(replayed(net, enforce_p_lims=True))
+
+
+def gen_that_saturates_after_an_outage():
+    net = two_buses(length_km=30.0, band_pu=(0.95, 1.1))
+    pp.create_load(net, 1, 7.0, 2.0)
+    pp.create_gen(net, 1, 0.5, vm_pu=0.962, min_q_mvar=-2, max_q_mvar=2, controllable=False)
+    return net
+
+
+def stored_after_runpp(net):
+    runpp(net)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+
+
+def passed_to_our_run(net):
+    ppd.runopp_discrete(net, enforce_q_lims=True)
+
+
+def passed_to_a_warm_runpp(net):
+    ppd.runopp_discrete(net)
+    runpp(net, init="results", enforce_q_lims=True)
+
+
+@pytest.mark.parametrize("ask", [stored_after_runpp, passed_to_our_run, passed_to_a_warm_runpp])
+def test_check_limits_keeps_the_power_flow_options_that_were_asked_for(ask):
+    net = gen_that_saturates_after_an_outage()
+    ask(net)
+    assert ppd.check_limits(net, nminus1_cases=FIRST_LINE).limit.tolist() == ["min_vm_pu"]
+
+
+def test_check_limits_applies_no_setpoints_after_a_warm_runpp():
+    net = farm_behind_two_cables()
+    solve(net, nminus1_cases="all")
+    assert ppd.check_limits(net, nminus1_cases="all").empty
+    runpp(net, init="results")
+    assert len(ppd.check_limits(net, nminus1_cases="all")) == 2
+
+
+def test_check_limits_reads_loads_as_the_last_runpp_did():
+    net = two_buses(1, 20.0)
+    pp.create_load(net, 1, 5.0, const_z_p_percent=100, controllable=True, min_p_mw=0, max_p_mw=5)
+    runpp(net, voltage_depend_loads=False)
+    assert ppd.check_limits(net).empty
 
 
 def test_an_outage_of_parallel_circuits_takes_one():
@@ -327,7 +444,7 @@ def test_where_our_solver_errs_runpp_takes_over_and_says_so(monkeypatch):
     def halved_loadings(check, *arguments):
         found = assess(check, *arguments)
         found.measured.values[:, check.columns.voltage_count :] /= 2
-        return replace(found)
+        return found
 
     monkeypatch.setattr(OutageCheck, "assess", halved_loadings)
     with pytest.warns(ppd.DiscreteOPFWarning, match="disagree.*all 7 outages"):

@@ -28,6 +28,7 @@ _TABLES_OF_COLUMN = {
     column: [schema.table for schema in SCHEMAS if column in schema.dtypes]
     for column in (*_SETTINGS, *_COMMON_WORDS)
 } | {"max_ramp_mw_per_min": _UNIT_TABLES}
+_TABLES_OF_COLUMN["supply_priority"] = ["load"]
 _TABLES_OF_COLUMN["curative"] += _UNIT_TABLES
 _BUS_COLUMN = {"switch": "bus", "line": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 

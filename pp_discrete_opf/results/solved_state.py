@@ -50,9 +50,9 @@ def _dispatch_of_runopp(net: pandapowerNet) -> Iterator[Values]:
         *((table, ("p_mw", "q_mvar")) for table in ("sgen", "load", "storage")),
         ("gen", ("p_mw", "vm_pu")),
     ):
-        is_free = flags(net, table, "controllable", table == "gen") & flags(
-            net, table, "in_service", True
-        )
+        # It also clips an sgen that is not controllable to its limits.
+        is_free = flags(net, table, "controllable", table == "gen") | (table == "sgen")
+        is_free &= flags(net, table, "in_service", True)
         results = net[f"res_{table}"].reindex(net[table].index[is_free]).dropna(subset=columns)
         yield Values(table, "scaling", results.index, 1.0)
         yield from (Values(table, column, results.index, results[column]) for column in columns)

@@ -109,7 +109,7 @@ class Calls:
             row = result.outages.loc[label]
             action = _setpoints_in(_rows_of(result.curative_actions, label))
             yield from verdicts.outage_row(judge, self.setpoints, failed, row, action)
-            if result.status == "solved" and row.status not in ("secure", "curative"):
+            if result.status == "solved" and row.status not in ("secure", "curative", "unserved"):
                 yield Finding(CALLS_DISAGREE, f"solved, although {label} is {row.status}")
             yield from self._applied_outage(label, failed, self.setpoints | action)
 
@@ -150,7 +150,8 @@ class Calls:
             yield from self._check_limits(self.solved_net, self.judge, self.setpoints)
 
     def check_after_runopp(self):
-        if {"controller", "dcline"} & set(self.draw.features):  # runopp models them otherwise
+        # runopp models these otherwise, and always gives loadings by current.
+        if {"controller", "dcline", "trafo_loading"} & set(self.draw.features):
             return
         net = copy.deepcopy(self.draw.net)
         is_farm = net.sgen.index.isin(self.draw.profiles["sgen", "p_mw"].columns)

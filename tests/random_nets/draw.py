@@ -63,6 +63,9 @@ def draw(seed):
     if dice.feature("impossible band", 0 if "coupler" in dice.features else 0.05):
         grid.net.bus.loc[grid.feeder_bus(), ["min_vm_pu", "max_vm_pu"]] = 0.8, 0.85
     profiles = _profiles(grid)
+    if has_outages and dice.feature("resupply", 0.2):
+        options["resupply"] = True
+        _add_open_ring(grid, options["nminus1_cases"], outages)
     features = sorted(dice.features)
     return Draw(seed, features, grid.net, options, power_flow_options, outages, profiles)
 
@@ -205,6 +208,36 @@ def _add_outages(grid):
             for _ in range(net.line.parallel[at] if kind == "line" else 1)
         ]
     return cases, outages
+
+
+def _add_open_ring(grid, cases, outages):
+    """Two loads on a spur that fails, and a weak tie that may carry one, both or neither."""
+    dice, net = grid.dice, grid.net
+    start, end = grid.feeder_bus(), grid.feeder_bus()
+    buses = pp.create_buses(net, 2, net.bus.vn_kv[start], min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_loads(net, buses, [dice.between(0.2, 0.8) for _ in buses])
+    spur, middle, tie = pp.create_lines_from_parameters(
+        net,
+        [start, *buses],
+        [*buses, end],
+        1.0,
+        0.2,
+        0.1,
+        0.0,
+        [0.3, 0.3, dice.between(0.01, 0.06)],
+        max_loading_percent=100.0,
+    )
+    net.line.loc[
+        [spur, middle, tie], net.line.columns.intersection(["temperature_degree_celsius", "alpha"])
+    ] = 0.0
+    switches = pp.create_switches(net, [buses[1], end], [middle, tie], "l", [True, False])
+    if "discrete_switch" in net:
+        ppd.create_discrete_switches(net, switches, curative=True)
+    if cases != "all":
+        cases.setdefault("line", {"index": []})["index"].append(int(spur))
+    outages |= {
+        f"line {at}": [("line", at)] for at in ([spur, middle, tie] if cases == "all" else [spur])
+    }
 
 
 def _add_limits_after_outages(grid, is_curative):

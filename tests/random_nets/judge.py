@@ -111,10 +111,10 @@ class Judge:
                 net[table].at[element, "in_service"] = False
         return net
 
-    def lost_power_mw(self, setpoints, failed):
+    def lost_power_mw(self, setpoints, failed, action=None):
         """The load and the generation that the outage cuts off or takes."""
         intact_results = self.state(setpoints).results
-        supplied = self.state(setpoints, failed).supplied_buses
+        supplied = self.state(setpoints | (action or {}), failed).supplied_buses
         demands_mw = [
             p_mw if table in CONSUMERS else -p_mw
             for table in (*CONSUMERS, *PRODUCERS)

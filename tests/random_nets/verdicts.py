@@ -90,9 +90,17 @@ def outage_row(judge, setpoints, failed, row, action):
     """A row of `result.outages`, with the setpoints of its curative action."""
     place = f"{row.name} is {row.status}"
     state = judge.state(setpoints, failed)
-    if row.status == "secure":
+    if "unserved_mw" in row:
+        left_mw = judge.lost_power_mw(setpoints, failed, action)[0]
+        if abs(left_mw - row.unserved_mw) > 2e-3 or (
+            left_mw > 2e-3 and row.status in ("secure", "curative")
+        ):
+            yield Finding(
+                WRONG_LOST_POWER, f"{place} with {row.unserved_mw} MW, but {left_mw} stay off"
+            )
+    if row.status == "secure" or (row.status == "unserved" and not action):
         yield from limits_kept(state, "lasting", place)
-    elif row.status == "curative":
+    elif row.status in ("curative", "unserved"):
         yield from limits_kept(state, "temporary", f"{place}, before the action")
         yield from limits_kept(judge.state(setpoints | action, failed), "lasting", place)
         yield from _priorities_kept(judge, setpoints, failed, action, place)
@@ -102,7 +110,7 @@ def outage_row(judge, setpoints, failed, row, action):
         yield Finding(FALSE_INSECURE, f"{place}, but runpp solves it")
 
     # A wrong value that happens to keep its limit is a false verdict in waiting.
-    if state.results and not action and row.status != "no_solution":
+    if state.results and not action and row.status not in ("no_solution", "unserved"):
         key = _reading_key(judge.original, row.worst_table, row.worst_element, row.limit)
         for reading in state.readings["lasting"]:
             if reading[:3] == key and not abs(reading.value - row.value) < 5 * reading.tolerance:

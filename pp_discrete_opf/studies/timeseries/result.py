@@ -173,8 +173,11 @@ def assemble(
     The chunks' own indices and dtypes have no say, since a file does not return them unchanged.
     """
     steps = pd.concat(chunks, ignore_index=True).set_axis(index)
-    has_outages = column_name("summary", "lost_load_mw") in steps
-    blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if has_outages else {})
+    blanks = SUMMARY_BLANKS | {
+        name: blank
+        for name, blank in (OUTAGE_BLANKS | RESUPPLY_BLANKS).items()
+        if column_name("summary", name) in steps
+    }
     dtypes = {name: object if blank == "" else float for name, blank in blanks.items()}
     summary = steps[[column_name("summary", name) for name in blanks]]
     summary = summary.set_axis(list(blanks), axis=1).astype(dtypes)
