@@ -1,4 +1,4 @@
-"""The time limit of a run."""
+"""The time limit of a run, and the record of whatever ended a stage early."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+# As a share of the limit: a last step may take this much longer to give any answer at all.
+OVERTIME = 0.2
+
 
 class OutOfTimeError(Exception):
     """Ends a search; the best point so far stands."""
@@ -15,9 +18,13 @@ class OutOfTimeError(Exception):
 
 @dataclass
 class Clock:
+    """Whoever goes on after a time-out or a breakdown notes it here, and `solve` reports it."""
+
     limit_s: float | None = None
     on_tick: Callable[[str], None] = lambda stage: None  # moves the progress bar
-    stage: str = "relaxation"
+    stages: list[str] = field(default_factory=list)  # each once, the present one last
+    ran_out: bool = False
+    breakdown: str = ""  # what a solver said
     started: float = field(default_factory=time.perf_counter)
     timings: dict[str, float] = field(
         default_factory=lambda: dict.fromkeys(("read", "build", "search", "confirm"), 0.0)
@@ -27,8 +34,12 @@ class Clock:
     def elapsed_s(self) -> float:
         return time.perf_counter() - self.started
 
+    @property
+    def is_up(self) -> bool:
+        return self.ran_out or (self.limit_s is not None and self.elapsed_s >= self.limit_s)
+
     def tick(self, stage: str) -> None:
-        self.stage = stage
+        self.stages = [*(earlier for earlier in self.stages if earlier != stage), stage]
         self.on_tick(stage)
 
     def remaining_s(self) -> float:
@@ -38,14 +49,9 @@ class Clock:
             raise OutOfTimeError
         return remaining
 
-    @contextlib.contextmanager
-    def paused(self) -> Iterator[None]:
-        """Let a last step finish after the time is up."""
-        limit_s, self.limit_s = self.limit_s, None
-        try:
-            yield
-        finally:
-            self.limit_s = limit_s
+    def overtime(self) -> contextlib.AbstractContextManager[None]:
+        """Let a last step go on a little after the time is up."""
+        return self.reserving(-OVERTIME * (self.limit_s or 0.0))
 
     @contextlib.contextmanager
     def reserving(self, reserve_s: float) -> Iterator[None]:

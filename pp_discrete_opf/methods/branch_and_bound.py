@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from pp_discrete_opf.clock import OutOfTimeError
-from pp_discrete_opf.errors import warn
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.model.build import build
 from pp_discrete_opf.model.compiled import CompiledModel
@@ -21,13 +20,13 @@ def branch_and_bound(search: Search, relaxed: Point, options: Options) -> None:
     x, status = bonmin.solve(compiled, whole, start, options, clock.remaining_s())
     if x is not None:
         # Bonmin's selectors are only nearly whole, so its choice is solved again exactly.
-        with clock.paused():
+        with clock.overtime():
             choice = search.nearest(x[compiled.settings] * problem.setting_scales)
             search.offer(search.solve(choice, relaxed))
-    if status == bonmin.OUT_OF_TIME:
+    if status == bonmin.OUT_OF_TIME and clock.limit_s is not None:
         raise OutOfTimeError
     if status != bonmin.FINISHED and (search.best is not None or status != "INFEASIBLE"):
-        warn(
+        search.note_breakdown(
             f"Bonmin broke down with {status!r}, so branch and bound did not finish and any "
             "result is the best found before. Check solver_options, or use the default method."
         )

@@ -46,7 +46,7 @@ def deflate(
     grid it does so in every part before it solves again.
     """
     on_pyomo = options.is_single_call and search.space.circuit.node_count <= MOST_NODES_ON_PYOMO
-    scorer = Scorer(search.space, options, judge)
+    scorer = Scorer(search.space, options, judge, search.clock)
     return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed)
 
 
@@ -112,8 +112,8 @@ class _Deflation:
         positions = np.flatnonzero(np.array(search.space.controls.kinds) != "p")
         parts: list[Part] = split(point.sensitivities(rows), positions)
         for part in parts:
-            own = part.columns[part.columns < len(devices)]
-            yield _Scores(self._scorer, point, self._remaining, own, rows[part.rows], True)
+            members = part.columns[part.columns < len(devices)]
+            yield _Scores(self._scorer, point, self._remaining, members, rows[part.rows], True)
 
     def _remove(self, step: _Removal) -> None:
         self._remaining[step.device] = tuple(at for at in step.before if at != step.level)
@@ -136,7 +136,9 @@ class _Deflation:
 
     def _follow(self, step: _Removal, action: str) -> Point | None:
         """The relaxed point after a change of one device's levels."""
-        stands = all(_spans(step.point, *each) for each in enumerate(self._remaining))
+        stands = all(
+            _spans(step.point, device, levels) for device, levels in enumerate(self._remaining)
+        )
         resolved = not (stands and self._shortcuts and self._is_open)
         point = self._solve(step.point) if resolved else None
         if point is None and stands and self._is_open:

@@ -66,6 +66,8 @@ class FullSpace:
             answer = self._solver.solve(
                 rows, lower, upper, start, self._clock.remaining_s(), patient
             )
+            if answer.outcome == "failed":
+                self._clock.remaining_s()  # a solver that was stopped says nothing on the problem
             if answer.outcome == "solved":
                 if not (self._exceeds(answer.iterate.x, 1.0) & ~self._is_active).any():
                     self._last_solution = answer.iterate

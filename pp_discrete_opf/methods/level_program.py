@@ -93,9 +93,9 @@ def solve(
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`."""
     if not len(program.upper) and not excluded and not len(program.cost):
-        own = np.split(program.level_cost, program.first_levels[1:])
+        costs_by_device = np.split(program.level_cost, program.first_levels[1:])
         return program.priced(
-            tuple(int(costs.argmin()) for costs in own if len(costs)), program.cost
+            tuple(int(costs.argmin()) for costs in costs_by_device if len(costs)), program.cost
         )
     binaries = _Binaries(program)
     relaxed = highs.solve(binaries.as_program(()), clock.remaining_s())
@@ -142,7 +142,6 @@ def by_highs(
         whole, clock.remaining_s(), options, None if start is None else binaries.of(start)
     )
     if found is None:
-        clock.remaining_s()
         return None
     pick = program.priced(binaries.choice(found.x), found.x[binaries.count :])
     return pick if pick.objective < below else None
@@ -165,10 +164,10 @@ class _Binaries:
         return tuple(levels.astype(int).tolist())
 
     def as_program(self, excluded: Collection[Choice]) -> highs.Program:
-        own = self._program
+        program = self._program
         levels = np.arange(self.count) + self._device_of + 1  # the one that each binary leads to
-        rises = own.on_levels[:, levels] - own.on_levels[:, levels - 1]
-        matrix = np.hstack([rises, own.on_continuous])
+        rises = program.on_levels[:, levels] - program.on_levels[:, levels - 1]
+        matrix = np.hstack([rises, program.on_continuous])
         entries, logic_upper = self._logic(excluded)
         shape = (len(logic_upper), matrix.shape[1])
         if shape[0] * shape[1] < _MOST_DENSE_ENTRIES:
@@ -177,13 +176,18 @@ class _Binaries:
         else:
             matrix = vstack([csr_matrix(matrix), csr_matrix(entries, shape)], format="csr")
         return highs.Program(
-            np.concatenate([own.level_cost[levels] - own.level_cost[levels - 1], own.cost]),
+            np.concatenate(
+                [program.level_cost[levels] - program.level_cost[levels - 1], program.cost]
+            ),
             matrix,
             np.concatenate(
-                [own.upper - own.on_levels[:, own.first_levels].sum(axis=1), logic_upper]
+                [
+                    program.upper - program.on_levels[:, program.first_levels].sum(axis=1),
+                    logic_upper,
+                ]
             ),
-            np.concatenate([np.zeros(self.count), own.lowest]),
-            np.concatenate([np.ones(self.count), own.highest]),
+            np.concatenate([np.zeros(self.count), program.lowest]),
+            np.concatenate([np.ones(self.count), program.highest]),
         )
 
     def _logic(self, excluded: Collection[Choice]) -> tuple[Any, Floats]:

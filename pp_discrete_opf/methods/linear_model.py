@@ -66,8 +66,8 @@ class LinearModel:
         The tangents at `others` add cuts. `rejected` are the power flows of infeasible choices.
         """
         search, rows = self._search, self._search.relaxation.active.rows
-        own = _Cuts(rows, centre.excess[rows], centre.sensitivities(rows))
-        cuts = [own, *self._cuts(centre, others, rows), *self._curvature(centre, others)]
+        centre_cuts = _Cuts(rows, centre.excess[rows], centre.sensitivities(rows))
+        cuts = [centre_cuts, *self._cuts(centre, others, rows), *self._curvature(centre, others)]
         every = _Cuts(*(np.concatenate(part) for part in zip(*map(_fields, cuts), strict=True)))
         on_levels = self._effects(every.slopes, centre)
         if second_order:
@@ -113,11 +113,11 @@ class LinearModel:
         controls = np.array([point.controls for point in known]).T
         excess = np.array([point.excess[active] for point in known]).T
         for at, other in enumerate(others, 1):
-            own = np.flatnonzero(excess[:, at] > -NEAR * tolerance[:, 0])
-            slopes = other.sensitivities(active[own])
-            predicted = excess[own, at, None] + slopes @ (controls - controls[:, [at]])
-            is_valid = (predicted - excess[own] < 0.1 * tolerance[own]).all(axis=1)
-            yield _Cuts(active[own][is_valid], predicted[is_valid, 0], slopes[is_valid])
+            reached = np.flatnonzero(excess[:, at] > -NEAR * tolerance[:, 0])
+            slopes = other.sensitivities(active[reached])
+            predicted = excess[reached, at, None] + slopes @ (controls - controls[:, [at]])
+            is_valid = (predicted - excess[reached] < 0.1 * tolerance[reached]).all(axis=1)
+            yield _Cuts(active[reached][is_valid], predicted[is_valid, 0], slopes[is_valid])
 
     def _curvature(self, centre: Point, others: Sequence[Point]) -> Iterator[_Cuts]:
         """What each other tangent of a convex merit adds to the centre's."""
@@ -139,18 +139,20 @@ class LinearModel:
                 :-1
             ]
         moved = self._levels != centre.controls[self._device_of]
-        own = [np.flatnonzero(np.isin(self._device_of, part.columns) & moved) for part in parts]
-        width, correction = max(map(len, own), default=0), np.zeros_like(predicted)
+        levels_by_part = [
+            np.flatnonzero(np.isin(self._device_of, part.columns) & moved) for part in parts
+        ]
+        width, correction = max(map(len, levels_by_part), default=0), np.zeros_like(predicted)
         controls = np.repeat(centre.controls[:, None], width, axis=1)
         expected = np.repeat(centre.excess[rows, None], width, axis=1)
-        for levels in own:
+        for levels in levels_by_part:
             self._space.controls.set_levels(controls, levels, np.arange(len(levels)))
             expected[:, : len(levels)] += predicted[:, levels]
-        found = [
-            np.where(converged, self._space.evaluate(z)[0][rows], np.inf)
-            for z, converged in self._space.solve_each(controls, centre, _SECOND_ORDER_ERROR_PU)
-        ]
-        for part, levels in zip(parts, own, strict=True) if width else ():
+        found = []
+        for z, converged in self._space.solve_each(controls, centre, _SECOND_ORDER_ERROR_PU):
+            self._search.clock.remaining_s()
+            found.append(np.where(converged, self._space.evaluate(z)[0][rows], np.inf))
+        for part, levels in zip(parts, levels_by_part, strict=True) if width else ():
             error = (np.hstack(found) - expected)[part.rows, : len(levels)]
             correction[np.ix_(part.rows, levels)] = np.minimum(error, 0.0)
         return correction
@@ -167,15 +169,15 @@ class LinearModel:
         is_kept = np.ones(len(epigraph), bool)
         for variable in np.unique(epigraph[epigraph >= 0]).tolist():
             # A term of one device alone is just a cost per level.
-            own = np.flatnonzero(epigraph == variable)
-            touched = np.flatnonzero(cuts.slopes[own].any(axis=0))
+            pieces = np.flatnonzero(epigraph == variable)
+            touched = np.flatnonzero(cuts.slopes[pieces].any(axis=0))
             if len(touched) == 1 and touched[0] < count:
                 levels = self._device_of == touched[0]
-                heights = cuts.excess[own, None] + on_levels[own][:, levels]
+                heights = cuts.excess[pieces, None] + on_levels[pieces][:, levels]
                 level_cost[levels] += prices[variable] * heights.max(
                     axis=0, initial=floors[variable]
                 )
-                is_kept[own] = False
+                is_kept[pieces] = False
         kept = np.flatnonzero(is_kept)
         epigraph = epigraph[kept]
         used = np.unique(epigraph[epigraph >= 0])
@@ -210,25 +212,21 @@ class LinearModel:
         None if some part cannot keep its limits alone.
         """
         count, tolerance = len(self._counts), self._space.rows.tolerance
-        choice, continuous = (
-            np.array(self._search.nearest(centre.settings)),
-            np.zeros(len(program.cost)),
-        )
+        choice = np.array(self._search.nearest(centre.settings))
+        continuous = np.zeros(len(program.cost))
         seen: dict[int, Floats] = {}
         for _ in range(_MOST_SWEEPS):
             before = choice.copy()
             for number, part in reversed(list(enumerate(parts))):
-                devices, others = (
-                    part.columns[part.columns < count],
-                    part.columns[part.columns >= count] - count,
-                )
+                devices = part.columns[part.columns < count]
+                others = part.columns[part.columns >= count] - count
                 if not len(part.columns):
                     continue
-                own = program.restricted(part.rows, devices, others)
-                present = own.priced(tuple(choice[devices].tolist()), continuous[others])
+                subprogram = program.restricted(part.rows, devices, others)
+                present = subprogram.priced(tuple(choice[devices].tolist()), continuous[others])
                 total = program.usage(Pick(tuple(choice.tolist()), continuous, 0.0))[part.rows]
-                upper = own.upper - total + own.usage(present)
-                if number in seen and (own.usage(present) <= upper + 1e-7).all():
+                upper = subprogram.upper - total + subprogram.usage(present)
+                if number in seen and (subprogram.usage(present) <= upper + 1e-7).all():
                     continue
                 seen[number], hard = upper, rows[part.rows][rows[part.rows] >= 0]
                 hard = hard[self._space.is_hard[hard]]
@@ -238,7 +236,7 @@ class LinearModel:
                     if not len(others) and (point.excess[hard] > tolerance[hard]).any()
                 }
                 pick = level_program.solve(
-                    replace(own, upper=upper),
+                    replace(subprogram, upper=upper),
                     excluded,
                     present.choice,
                     np.inf,

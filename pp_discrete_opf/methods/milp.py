@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 
-from pp_discrete_opf.errors import warn
 from pp_discrete_opf.methods.diving import dive
 from pp_discrete_opf.methods.linear_model import LinearModel
 from pp_discrete_opf.methods.search import SAME_MERIT, Choice, Search, Solution
@@ -49,7 +48,7 @@ class SequentialMilp:
             self._dives
             or other is None
             or best is None
-            or any(other.point is each for each in self._known)
+            or any(other.point is point for point in self._known)
         ):
             return
         self._known = []
@@ -75,7 +74,7 @@ class SequentialMilp:
                 break
             # A proposal that broke a limit which the model did not have says nothing against it.
             misses -= active.extend(centre) and misses > 0
-            others = [each for each in self._known if each is not centre]
+            others = [point for point in self._known if point is not centre]
             try:
                 proposal = self._model.propose(
                     centre, others, self._rejected, merit - gap, gap, second_order
@@ -83,7 +82,9 @@ class SequentialMilp:
             except HighsError as error:
                 if search.best is None:
                     raise
-                warn(f"The refinement ended early, so a better result may exist. {error}")
+                search.note_breakdown(
+                    f"The refinement ended early, so a better result may exist. {error}"
+                )
                 break
             self._known = [*others, centre]
             if proposal is None:

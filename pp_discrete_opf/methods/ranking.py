@@ -39,15 +39,15 @@ def run_ranked(
         answer = run_method(
             posed, start, options, clock, judge, explains=explains and is_first, seeded=not is_first
         )
-        return answer if previous is None or answer.failure is None else previous
+        return answer if previous is None else _or_else(answer, previous)
 
     try:
         for goal in goals:
             p_mw = None if previous is None else _powers_mw(previous)
             if p_mw is None or goal.value(problem.units, p_mw) > _SLIP_MW:
-                own = replace(problem, objective=pursuing(problem, goal))
-                previous = solved(own, options.for_inner_search(), None)
-                if previous.failure is not None or previous.status != "solved":
+                posed = replace(problem, objective=pursuing(problem, goal))
+                previous = solved(posed, options.for_inner_search(), None)
+                if previous.failure is not None:
                     return previous
                 start, p_mw = _state(previous), _powers_mw(previous)
             problem = keeping(problem, goal, p_mw)
@@ -56,7 +56,8 @@ def run_ranked(
     except OutOfTimeError:
         if previous is None:
             raise
-        return replace(previous, status="time_limit")
+        clock.ran_out = True
+        return previous
 
 
 def best_within_violations(
@@ -74,12 +75,23 @@ def best_within_violations(
     try:
         answer = run_ranked(problem, point.space.state(point.z), options, clock, judge)
     except OutOfTimeError:
+        clock.ran_out = True
         return least_violating
-    if answer.failure is not None:
-        return least_violating
+    answer = _or_else(answer, least_violating)
     if failure is None:
         return answer
     return replace(least_violating, failure=replace(failure, least_violating=answer.point))
+
+
+def _or_else(answer: Answer, fallback: Answer) -> Answer:
+    """The fallback solves the answer's problem too, though by an earlier goal."""
+    if answer.failure is None:
+        return answer
+    if answer.failure.obstacle == "breakdown":
+        answer.search.clock.breakdown = (
+            f"The NLP solver stopped with {answer.failure.solver_status!r} on a later goal."
+        )
+    return fallback
 
 
 def _state(answer: Answer) -> State:
@@ -97,39 +109,36 @@ def _powers_mw(answer: Answer) -> Floats:
 def pursuing(problem: Problem, goal: Goal) -> Objective:
     """The objective that makes this goal least."""
     objective = problem.objective
-    counted = () if goal.is_share else {each.unit for each in goal.deviations}
+    counted = () if goal.is_share else {term.unit for term in goal.deviations}
     slight = _BYSTANDER_WEIGHT * objective.typical_weight
     deviations = tuple(
-        each if each.unit in counted else replace(each, weight=slight)
-        for each in objective.deviations
+        term if term.unit in counted else replace(term, weight=slight)
+        for term in objective.deviations
     )
-    sharers = tuple(each.unit for each in goal.deviations if goal.is_share)
+    sharers = tuple(term.unit for term in goal.deviations if goal.is_share)
     return replace(objective, deviations=deviations, sharers=sharers, prices_steps=False)
 
 
 def keeping(problem: Problem, goal: Goal, p_mw: Floats) -> Problem:
     """The problem in which the goal stays as well met as it is at these powers."""
-    value, units, caps = (
-        goal.value(problem.units, p_mw),
-        list(problem.units),
-        problem.objective.caps,
-    )
-    for each in goal.deviations:
-        unit, rises = units[each.unit], p_mw[each.unit] > units[each.unit].p_mw + _SLIP_MW
+    value = goal.value(problem.units, p_mw)
+    units, caps = list(problem.units), problem.objective.caps
+    for term in goal.deviations:
+        unit, rises = units[term.unit], p_mw[term.unit] > units[term.unit].p_mw + _SLIP_MW
         if goal.is_share:
             ends = (unit.p_mw * (1 - value) - _SLIP_MW * (value > 0), unit.p_range_mw[1])
         else:
             # Each stays on its side of the present power, which makes the sum linear.
-            reach_mw = value / each.weight + _SLIP_MW if value > _SLIP_MW else 0.0
+            reach_mw = value / term.weight + _SLIP_MW if value > _SLIP_MW else 0.0
             ends = (unit.p_mw, unit.p_mw + reach_mw) if rises else (unit.p_mw - reach_mw, unit.p_mw)
-        units[each.unit] = _within(unit, *ends, float(p_mw[each.unit]))
+        units[term.unit] = _within(unit, *ends, float(p_mw[term.unit]))
     if not goal.is_share and len(goal.deviations) > 1 and value > _SLIP_MW:
         factors = [
             (
-                each.unit,
-                each.weight * (1 if units[each.unit].p_range_mw[1] > units[each.unit].p_mw else -1),
+                term.unit,
+                term.weight * (1 if units[term.unit].p_range_mw[1] > units[term.unit].p_mw else -1),
             )
-            for each in goal.deviations
+            for term in goal.deviations
         ]
         caps = (*caps, Cap(tuple(factors), value + _SLIP_MW))
     devices = list(problem.devices)

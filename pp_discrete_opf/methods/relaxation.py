@@ -80,7 +80,6 @@ class Relaxation:
                 return corrected
         if answer.outcome == "solved" and point is not None:
             return point
-        self.clock.remaining_s()
         if answer.outcome != "infeasible":
             self.breakdown = answer.message
         elif point is not None and point.violation < NEAR:

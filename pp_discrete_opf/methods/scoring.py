@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pp_discrete_opf.arrays import Complexes, Floats, Ints
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow import newton
@@ -27,14 +28,17 @@ _ESTIMATE_ERROR_PU = 1e-6
 class Scorer:
     """score = w_v·Σ(voltage excess in V)² + w_l·Σ(flow excess in kVA)² + w_o·(objective in kW)"""
 
-    def __init__(self, space: ControlSpace, options: Options, judge: Judge | None) -> None:
+    def __init__(
+        self, space: ControlSpace, options: Options, judge: Judge | None, clock: Clock
+    ) -> None:
+        self._clock = clock
         self._space, self._judge, rows = space, judge, space.rows
         size_pu, branch = np.ones(len(rows)), -1 - np.arange(len(rows))
         for at, case in enumerate(space.problem.cases):
-            own = np.flatnonzero((rows.kind == Kind.LOADING) & (rows.case == at))
-            size_pu[own] = case.flow_limits.limit_pu[rows.subject[own]]
-            branch[own] = (
-                space.circuit.first_branches[at] + case.flow_limits.branch[rows.subject[own]]
+            loadings = np.flatnonzero((rows.kind == Kind.LOADING) & (rows.case == at))
+            size_pu[loadings] = case.flow_limits.limit_pu[rows.subject[loadings]]
+            branch[loadings] = (
+                space.circuit.first_branches[at] + case.flow_limits.branch[rows.subject[loadings]]
             )
         self._weights = space.is_hard * np.where(
             rows.kind == Kind.VOLTAGE,
@@ -50,10 +54,10 @@ class Scorer:
 
     def by_power_flow(self, point: Point, controls: Floats) -> Floats:
         """For each column, by the batched solver; NaN where that does not converge."""
-        scores = [
-            np.where(converged, self._score(*self._space.evaluate(z)[:2]), np.nan)
-            for z, converged in self._space.solve_each(controls, point, _ESTIMATE_ERROR_PU)
-        ]
+        scores = []
+        for z, converged in self._space.solve_each(controls, point, _ESTIMATE_ERROR_PU):
+            self._clock.remaining_s()
+            scores.append(np.where(converged, self._score(*self._space.evaluate(z)[:2]), np.nan))
         return np.concatenate(scores)
 
     def by_sensitivities(self, point: Point, rows: Ints, levels: Ints) -> Floats:
@@ -65,8 +69,8 @@ class Scorer:
         violations = np.where(excess > table.tolerance[rows, None], excess, 0.0)
         merit = point.merit + effects[-1]
         for variable in np.unique(table.epigraph[rows][table.epigraph[rows] >= 0]).tolist():
-            own, floor = table.epigraph[rows] == variable, table.floors[variable]
-            rise = excess[own].max(axis=0, initial=floor) - point.excess[rows[own]].max(
+            is_piece, floor = table.epigraph[rows] == variable, table.floors[variable]
+            rise = excess[is_piece].max(axis=0, initial=floor) - point.excess[rows[is_piece]].max(
                 initial=floor
             )
             merit += table.merit_prices[variable] * rise
@@ -74,6 +78,7 @@ class Scorer:
 
     def by_runpp(self, point: Point, controls: Floats) -> float:
         """Infinite if it diverges. The batched solver gives its start, and solves any outages."""
+        self._clock.remaining_s()
         space, circuit = self._space, self._space.circuit
         start = space.controls.write(point.z, controls[:, None])
         z, converged = newton.solve(circuit, start, space.demand_pu, point.jacobian)

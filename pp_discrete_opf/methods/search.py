@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.errors import warn
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.reduced.space import Point
 
@@ -77,6 +78,11 @@ class Search:
 
     def tick(self) -> None:
         self.clock.tick(self._stage.name)
+
+    def note_breakdown(self, message: str) -> None:
+        """A solver ended this stage early, and the search goes on without it."""
+        self.clock.breakdown = message
+        warn(message)
 
     def nearest(self, settings: Floats) -> Choice:
         pairs = zip(self.devices, settings.tolist(), strict=True)

@@ -34,7 +34,6 @@ class Failure:
 class Answer:
     search: Search
     failure: Failure | None
-    status: Literal["solved", "time_limit"] = "solved"
 
     @property
     def point(self) -> Point | None:
@@ -70,7 +69,7 @@ def run_method(
     except OutOfTimeError:
         if search.best is None:
             raise
-        return Answer(search, None, "time_limit")
+        clock.ran_out, failure = True, None
     return Answer(search, failure)
 
 
@@ -160,9 +159,9 @@ def _last_choice(search: Search, relaxed: Point, options: Options) -> Failure | 
     """Show where a method's own last choice fails, if it made one."""
     for choice in list(search.tried)[-1:]:
         elastic = _elastic_search(search, relaxed, options)
-        own = elastic.relaxed and elastic.solve(choice, elastic.relaxed)
-        if own:
-            return Failure("method", own.point)
+        solution = elastic.relaxed and elastic.solve(choice, elastic.relaxed)
+        if solution:
+            return Failure("method", solution.point)
     return _least_violating_choice(search, relaxed, options)
 
 
@@ -186,8 +185,8 @@ def _failure(obstacle: Obstacle, point: Point | None) -> Failure:
 def _elastic_search(search: Search, start: State | Point, options: Options) -> Search:
     problem = search.space.problem
     elastic = Search(Relaxation(problem.elastic(), options, search.clock))
-    for own in (start, problem.present_state(None)):
-        elastic.relaxed = elastic.relaxation.solve_all_levels(own)
+    for guess in (start, problem.present_state(None)):
+        elastic.relaxed = elastic.relaxation.solve_all_levels(guess)
         if elastic.relaxed is not None:
             break
     return elastic
@@ -200,11 +199,12 @@ def least_violation(elastic: Search) -> Point | None:
         return relaxed
     try:
         with elastic.stage("elastic"):
-            with elastic.clock.paused():
+            with elastic.clock.overtime():
                 elastic.offer(two_step(elastic, relaxed, "nearest"))
             elastic.offer(two_step(elastic, relaxed, "down"))
             SequentialMilp(elastic, relaxed).run_from(relaxed)
     except OutOfTimeError:
         if elastic.best is None:
             raise
+        elastic.clock.ran_out = True
     return None if elastic.best is None else elastic.best.point

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.errors import InfeasibleError, NumericalError, TimeLimitError
+from pp_discrete_opf.errors import InfeasibleError, NumericalError, TimeLimitError, listing
 from pp_discrete_opf.methods.strategy import Obstacle as Obstacle
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.results.violations import violation_lines
@@ -68,12 +68,16 @@ def no_power_flow(violations: pd.DataFrame) -> InfeasibleError:
 
 
 def out_of_time(options: Options, clock: Clock, violations: pd.DataFrame) -> TimeLimitError:
+    *earlier, stage = clock.stages or ["reading the net"]
     quicker = options.method == "branch_and_bound" or not options.refine
-    hint = "; method='milp' is the quickest search" * (quicker and clock.stage != "relaxation")
+    hint = "; method='milp' is the quickest search" * (quicker and bool(earlier))
+    progress = f", after {', '.join(map(repr, earlier))}" * bool(earlier)
+    outages = violations.outage.dropna().unique() if "outage" in violations else ()
+    insecure = f" Still insecure: the outage of {listing(outages)}." * bool(len(outages))
     lines = "".join(f"\n  {line}" for line in violation_lines(violations))
     return TimeLimitError(
         f"time_limit={options.time_limit:g} s ran out before any solution was found, in the "
-        f"stage {clock.stage!r}. Allow more time{hint}."
+        f"stage {stage!r}{progress}. Allow more time{hint}.{insecure}"
         + f" The latest setpoints still violated:{lines}"
         * bool(lines),
         violations,

@@ -19,7 +19,7 @@ from pp_discrete_opf.results.switching import Switching
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.lost_supply import LostSupply
 
-Status = Literal["solved", "time_limit", "best_effort"]
+Status = Literal["solved", "time_limit", "incomplete", "best_effort"]
 
 
 @dataclass(frozen=True)
@@ -47,12 +47,6 @@ class Outcome:
         """With the cells that lead from the user's net to the scenario that was solved."""
         setpoints = {cell[:3]: cell for cell in (*self.after.setpoints, *cells)}
         return replace(self, after=replace(self.after, setpoints=list(setpoints.values())))
-
-    def cut_short(self) -> Outcome:
-        """As the best so far of a search that ran out of time."""
-        if self.status == "best_effort":
-            return replace(self, message=f"The time limit ended the search. {self.message}")
-        return replace(self, status="time_limit")
 
     @property
     def severity(self) -> float:

@@ -27,6 +27,7 @@ _NOTABLE_CHANGE = 1e-6
 _STATUS = {
     "solved": "Solved, and confirmed by runpp",
     "time_limit": "Time limit reached; this is the best solution that runpp confirmed",
+    "incomplete": "A solver broke down; this is the best solution that runpp confirmed",
     "best_effort": "Infeasible; these setpoints violate the limits least",
 }
 
@@ -36,9 +37,9 @@ class DiscreteOPFResult:
     """How a run went. Print it, or let a notebook show it.
 
     Attributes:
-        status: "solved"; "time_limit" for the best solution when time ran out; "best_effort"
-            for the least-violating setpoints of an infeasible problem.
-        message: For "best_effort", why there is no solution.
+        status: "solved"; "time_limit" for the best solution when time ran out, or "incomplete"
+            when a solver broke down; "best_effort" for the least-violating setpoints.
+        message: Why the status is not "solved".
         method: The method that was asked for.
         objective_name: The objective that was minimised.
         objective_unit: "MW", "EUR" or "pu²".

@@ -106,9 +106,8 @@ class Actions:
         rules = {term.unit: term for term in self._problem.objective.deviations}
         moved_mw: dict[float, float] = defaultdict(float)
         for unit in self._check.curative.units:
-            priority, weight = (
-                (rules[unit].priority, rules[unit].weight) if unit in rules else (0.0, 1.0)
-            )
+            priority = rules[unit].priority if unit in rules else 0.0
+            weight = rules[unit].weight if unit in rules else 1.0
             moved_mw[priority] += weight * abs(after.p_mw[unit] - preventive.p_mw[unit])
         by_priority = [
             round(moved_mw[priority], _SAME_MW_DIGITS)
@@ -121,6 +120,7 @@ class Actions:
 
     def _ranked(self, state: State, at: int) -> list[tuple[Topology, float]]:
         """No switching, and then the most promising ones, each with the violation it leaves."""
+        self._clock.remaining_s()
         check = self._check
         if not check.curative.operations:
             return [(PRESENT, math.inf)]

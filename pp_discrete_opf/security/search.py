@@ -43,13 +43,10 @@ class Secured:
     assessment: Assessment
     actions: dict[int, Action]
     only_steps: bool  # whether continuous devices could have secured all
-    ran_out_of_time: bool = False
 
     @property
     def obstacle(self) -> Obstacle:
         """What is in the way, if some limit stays violated."""
-        if self.ran_out_of_time:
-            return "time"
         if self.answer is not None and self.answer.failure is not None:
             return self.answer.failure.obstacle
         return "steps" if self.only_steps else "limits"
@@ -80,11 +77,8 @@ class SecureSearch:
         judge: Judge | None,
     ) -> None:
         self._problem, self._check, self._options = problem, check, options
-        self._clock, self._judge, self._actions = (
-            clock,
-            judge,
-            Actions(problem, check, options, clock),
-        )
+        self._clock, self._judge = clock, judge
+        self._actions = Actions(problem, check, options, clock)
         self._hard: dict[Key, Case] = {}
         self._elastic: dict[Key, Case] = {}
         self._verdicts: dict[Key, str] = {}  # of each alone with the intact grid
@@ -104,7 +98,8 @@ class SecureSearch:
             return self._rounds(intact, state, known or self._check.assess(self._problem, state))
         except OutOfTimeError:
             assert self._latest is not None
-            return replace(self._latest, ran_out_of_time=True)
+            self._clock.ran_out = True
+            return self._latest
 
     def _rounds(self, answer: Answer | None, state: State, found: Assessment) -> Secured:
         """Those on the relaxation find most critical outages, and the final ones the rest."""
@@ -140,9 +135,11 @@ class SecureSearch:
         if not self._check.curative:
             return
         needs = found.measured.converged & (found.lasting.worst_excess(found.measured) > 1)
-        for at in np.flatnonzero(needs).tolist():
-            planned = None if point is None else self._planned_action(at, state, point)
-            actions.update({} if planned is None else {at: planned})
+        outages = np.flatnonzero(needs).tolist()
+        for at in outages:
+            if point is not None and (planned := self._planned_action(at, state, point)):
+                actions[at] = planned
+        for at in outages:
             if least := self._actions.least(state, at):
                 actions[at] = least
 
@@ -262,10 +259,8 @@ class SecureSearch:
         infeasible = [key for key in self._hard if self._verdict(key, state) != "feasible"]
         if not infeasible and (point := failure.least_violating) is not None and self._hard:
             # Each can be secured alone, but not all together or not in steps.
-            rows, keys = (
-                point.space.rows,
-                sorted([*self._hard, *self._elastic], key=self._has_action),
-            )
+            rows = point.space.rows
+            keys = sorted([*self._hard, *self._elastic], key=self._has_action)
             excess = {
                 key: (point.excess / rows.tolerance)[rows.case == number].max(initial=0.0)
                 for number, key in enumerate(keys, 1)

@@ -20,6 +20,7 @@ import casadi as ca
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.clock import OVERTIME
 from pp_discrete_opf.model.compiled import CompiledModel
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.solvers.ipopt import SHARED_OPTIONS, refused_options
@@ -33,8 +34,6 @@ _OPTIONS = SHARED_OPTIONS | {
     "allowable_gap": 1e-7,
     "cutoff_decr": 1e-7,
 }
-# After an interrupt Bonmin finishes its node and hands over its best point.
-_GRACE_S = 3.0
 
 
 def solve(
@@ -82,7 +81,8 @@ def _run(task: dict[str, Any], seconds: float, verbose: bool) -> dict[str, Any]:
                 is_late = not _ends_within(process, seconds)
                 if is_late and os.name == "posix":
                     process.send_signal(signal.SIGINT)
-                _ends_within(process, _GRACE_S)
+                # It finishes its node and hands over its best point, which is then solved again.
+                _ends_within(process, seconds * OVERTIME / 2)
             finally:
                 process.kill()
         if verbose:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 
 from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.clock import OutOfTimeError
 from pp_discrete_opf.errors import NumericalError
 
 _Status = highspy.HighsModelStatus
@@ -32,10 +32,12 @@ _OPTIONS = {
 }
 # With these, there is a point or there is none; any other status is a breakdown.
 _ORDERLY = (
-    *(_Status.kOptimal, _Status.kInfeasible, _Status.kUnboundedOrInfeasible),
-    *(_Status.kObjectiveBound, _Status.kTimeLimit, _Status.kSolutionLimit),
+    _Status.kOptimal,
+    _Status.kInfeasible,
+    _Status.kUnboundedOrInfeasible,
+    _Status.kObjectiveBound,
+    _Status.kSolutionLimit,
 )
-_local = threading.local()
 
 
 class HighsError(NumericalError):
@@ -67,12 +69,17 @@ def solve(
     options: Mapping[str, Any] | None = None,
     start: Floats | None = None,
 ) -> Optimum | None:
-    """The best point found, or None if there is none. `start` holds the whole variables."""
-    own = dict(options or {}) | {"time_limit": seconds}
+    """The best point found, or None if there is none. `start` holds the whole variables.
+
+    Raises:
+        OutOfTimeError: The `seconds` did not suffice.
+    """
     # Presolve costs a small LP more than it saves, but can rescue a badly scaled one.
     for presolve in ("on", "off") if program.whole_count else ("off", "on"):
-        highs = _new() if options or program.whole_count else _kept()
-        for name, value in (own | {"presolve": presolve}).items():
+        # A new instance each time, since HiGHS counts all of an instance's solves as its time.
+        highs = highspy.Highs()
+        settings = {**_OPTIONS, **(options or {}), "time_limit": seconds, "presolve": presolve}
+        for name, value in settings.items():
             highs.setOptionValue(name, value)
         if _pass(highs, program) == highspy.HighsStatus.kError:
             raise HighsError("HiGHS refused a linear model. Check the net for tiny impedances.")
@@ -80,6 +87,8 @@ def solve(
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         _run_on_one_thread(highs)
         status = highs.getModelStatus()
+        if status == _Status.kTimeLimit:
+            raise OutOfTimeError
         if status in _ORDERLY:
             solution = highs.getSolution()
             found = highs.getInfoValue("primal_solution_status")[1]
@@ -87,24 +96,11 @@ def solve(
                 return None
             x = np.array(solution.col_value)
             return Optimum(x, float(program.cost @ x), -np.array(solution.row_dual))
+        seconds = max(0.0, seconds - highs.getRunTime())
     raise HighsError(
         f"HiGHS stopped with {highs.modelStatusToString(status)!r}. A solution may exist. "
         "Check the net for tiny impedances and huge limits, or try method='two_step'."
     )
-
-
-def _new() -> highspy.Highs:
-    highs = highspy.Highs()
-    for name, value in _OPTIONS.items():
-        highs.setOptionValue(name, value)
-    return highs
-
-
-def _kept() -> highspy.Highs:
-    """Setting one up takes as long as solving a small LP; a new model clears all its state."""
-    if not hasattr(_local, "highs"):
-        _local.highs = _new()
-    return _local.highs
 
 
 def _pass(highs: highspy.Highs, program: Program) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import time
 from typing import Any
 
 import casadi as ca
@@ -73,6 +74,9 @@ class Ipopt:
             duals = {"lam_g0": start.row_multipliers[rows], "lam_x0": start.bound_multipliers}
         settings = _OPTIONS | (_WARM_OPTIONS if duals else {} if patient else _IMPATIENT_OPTIONS)
         if math.isfinite(seconds):
+            started_s = time.perf_counter()
+            compiled.nlp(rows)  # IPOPT's own clock misses the derivatives, which take a while
+            seconds -= time.perf_counter() - started_s
             solver = self._solver(rows, settings | {"max_wall_time": max(seconds, 1e-3)})
         else:
             key = ("ipopt", rows.tobytes(), bool(duals), patient)
@@ -99,12 +103,14 @@ class Ipopt:
         problem, derivatives = self._compiled.nlp(rows)
         settings = settings | ({"print_level": 5} if self._options.verbose else {})
         # In branch and bound they are Bonmin's, which IPOPT would refuse.
-        given = {} if self._options.method == "branch_and_bound" else self._options.solver_options
+        is_bonmin = self._options.method == "branch_and_bound"
+        user_settings = {} if is_bonmin else dict(self._options.solver_options or {})
         try:
-            settings |= given or {}
-            return ca.nlpsol("opf", "ipopt", problem, derivatives | {"ipopt": settings})
+            return ca.nlpsol(
+                "opf", "ipopt", problem, derivatives | {"ipopt": settings | user_settings}
+            )
         except (RuntimeError, NotImplementedError) as error:
-            if not given:
+            if not user_settings:
                 raise
             raise refused_options(self._options, str(error)) from error
 

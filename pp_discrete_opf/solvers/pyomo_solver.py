@@ -39,7 +39,7 @@ class PyomoSolver:
         compiled.model.pyomo.setting_of_level.deactivate()
         for at, constraint in compiled.constraints.items():
             (constraint.activate if at in active else constraint.deactivate)()
-        own_bounds = [variable.bounds for variable in compiled.variables]
+        model_bounds = [variable.bounds for variable in compiled.variables]
         start_x = np.clip(start.x, lower, upper)
         for variable, value, *ends in zip(compiled.variables, start_x, lower, upper, strict=True):
             variable.bounds = tuple(float(end) if math.isfinite(end) else None for end in ends)
@@ -47,7 +47,7 @@ class PyomoSolver:
         try:
             outcome, message = self._run()
         finally:
-            for variable, bounds in zip(compiled.variables, own_bounds, strict=True):
+            for variable, bounds in zip(compiled.variables, model_bounds, strict=True):
                 variable.bounds = bounds
         if outcome != "solved":
             return Answer(outcome, message, Iterate(start.x))

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 
 from pandapower.auxiliary import OPFNotConverged
 
-from pp_discrete_opf.errors import TimeLimitError
+from pp_discrete_opf.clock import Clock, OutOfTimeError
+from pp_discrete_opf.errors import NumericalError, TimeLimitError
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.scenario.problems import gens_off
 from pp_discrete_opf.scenario.scenario import Scenario
@@ -21,7 +22,7 @@ _MOST_SOLVES = 300
 _LEAST_GAIN = 1e-7  # relative; less is the solver's noise
 
 
-def best_commitment(snapshot: Snapshot, solve: Solve) -> Outcome:
+def best_commitment(snapshot: Snapshot, solve: Solve, clock: Clock) -> Outcome:
     """All sets of a few gens; of more, a descent by switching one, or swapping two."""
     units, off = snapshot.problem.units, gens_off(snapshot.problem)
     free = [unit.element for unit in units if unit.may_stop and unit.held_on is None]
@@ -39,6 +40,8 @@ def best_commitment(snapshot: Snapshot, solve: Solve) -> Outcome:
         nonlocal best
         if switched in tried or len(tried) >= _MOST_SOLVES:
             return False
+        if tried:
+            clock.remaining_s()
         tried.add(switched)
         try:
             found = _solved_with(snapshot, switched, solve)
@@ -46,6 +49,8 @@ def best_commitment(snapshot: Snapshot, solve: Solve) -> Outcome:
             raise
         except OPFNotConverged as error:
             errors[switched] = error
+            if isinstance(error, NumericalError):
+                clock.breakdown = f"A choice of running gens was left out. {error}"
             return False
         if best is not None and not _is_better(found, best[1]):
             return False
@@ -62,10 +67,10 @@ def best_commitment(snapshot: Snapshot, solve: Solve) -> Outcome:
         else:
             while any(map(improves, _neighbours(all_on if best is None else best[0], off, free))):
                 pass
-    except TimeLimitError:
+    except (OutOfTimeError, TimeLimitError):
         if best is None:
             raise
-        return best[1].cut_short()
+        clock.ran_out = True
     if best is None:
         raise errors[all_on]
     return best[1]

@@ -30,21 +30,42 @@ def confirmed(snapshot: Snapshot, answer: Answer | None) -> Outcome:
     for point in (solution.point for solution in reversed(answer.search.solutions)):
         after = _verify(snapshot, point)
         if after is not None and not after.violations:
-            return Outcome(answer.status, problem, after, _cost(point, after), answer.search, point)
+            return Outcome("solved", problem, after, _cost(point, after), answer.search, point)
         rejected = rejected or after
     table = rejected and violation_table(snapshot.runpp.net, rejected.violations)
     raise errors.not_confirmed(table, snapshot.options)
 
 
-def judged(snapshot: Snapshot, outcome: Outcome, obstacle: errors.Obstacle) -> Outcome:
+def judged(
+    snapshot: Snapshot, outcome: Outcome, obstacle: errors.Obstacle, clock: Clock
+) -> Outcome:
     """With violations it is an error, or a best effort."""
     if not outcome.violations:
         return outcome
+    raises = snapshot.options.on_infeasible == "raise"
+    if raises and obstacle == "time":
+        raise out_of_time(snapshot, clock, outcome.violations)
     violations = violation_table(snapshot.runpp.net, outcome.violations, outcome.has_outages)
     error = errors.infeasible(obstacle, violations, snapshot.options, bool(outcome.problem.devices))
-    if snapshot.options.on_infeasible == "raise":
+    if raises:
+        error.args = (_with_early_end(str(error), clock),)
         raise error
     return replace(outcome, status="best_effort", message=str(error), point=None)
+
+
+def with_status(outcome: Outcome, clock: Clock) -> Outcome:
+    """It is "solved" only if every stage came to its end. Violations stay a "best_effort"."""
+    status = outcome.status
+    if status != "best_effort":
+        status = "time_limit" if clock.ran_out else "incomplete" if clock.breakdown else status
+    return replace(outcome, status=status, message=_with_early_end(outcome.message, clock))
+
+
+def _with_early_end(message: str, clock: Clock) -> str:
+    for note in (clock.breakdown, "The time limit ended the search." * clock.ran_out):
+        if note not in message:
+            message = f"{note} {message}".rstrip()
+    return message
 
 
 def out_of_time(snapshot: Snapshot, clock: Clock, violations: Sequence[Reading]) -> TimeLimitError:

@@ -8,7 +8,9 @@ from dataclasses import replace
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.errors import TimeLimitError
 from pp_discrete_opf.results.outcome import Outcome
+from pp_discrete_opf.studies.confirmation import with_status
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.solve import solve
 
@@ -24,13 +26,14 @@ def with_references(snapshot: Snapshot, outcome: Outcome, clock: Clock) -> Outco
         plain = replace(problem, objective=problem.objective.without_rules())
         least_mw = min(_optimum(replace(snapshot, problem=plain), clock), outcome.objective)
         outcome = replace(outcome, least_curtailment_mw=least_mw)
-    return outcome
+    return with_status(outcome, clock)
 
 
 def _optimum(snapshot: Snapshot, clock: Clock) -> float:
     """NaN if there is none, or if time runs out."""
     try:
         found = solve(snapshot, clock)
-    except OPFNotConverged:
+    except OPFNotConverged as error:
+        clock.ran_out |= isinstance(error, TimeLimitError)
         return math.nan
     return found.objective if found.status == "solved" else math.nan

@@ -34,25 +34,29 @@ def secure(snapshot: Snapshot, intact: Answer | None, judge: Judge, clock: Clock
         secured = search.run(None, snapshot.known_state, snapshot.present_outages)
     else:
         secured = search.run(intact, cleaned(problem, point.space.state(point.z)), None)
-    if secured.ran_out_of_time and raises and (violations := secured.open_violations()):
+    if clock.ran_out and raises and (violations := secured.open_violations()):
         raise out_of_time(snapshot, clock, violations)
     return secured
 
 
-def confirmed_with_outages(snapshot: Snapshot, intact: Answer | None, secured: Secured) -> Outcome:
+def confirmed_with_outages(
+    snapshot: Snapshot, intact: Answer | None, secured: Secured, clock: Clock
+) -> Outcome:
     outcome, check = confirmed(snapshot, secured.answer), snapshot.outage_check
     found = secured.assessment
     if outcome.point is not None and secured.answer and outcome.point is not secured.answer.point:
         found = check.assess(snapshot.problem, outcome.after.state)  # runpp refused the best one
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
+    scope = snapshot.options.confirm_outages
+    if scope == "critical" and clock.is_up:
+        scope = "near"  # an unfinished search may leave every outage far beyond a limit
     security = Security(
-        after=confirmation.confirm(found, snapshot.options.confirm_outages, secured.actions),
+        after=confirmation.confirm(found, scope, secured.actions),
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
     )
-    is_late = secured.ran_out_of_time or (intact is not None and intact.status == "time_limit")
-    return replace(outcome, security=security, status="time_limit" if is_late else outcome.status)
+    return replace(outcome, security=security)
 
 
 def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:

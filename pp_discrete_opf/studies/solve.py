@@ -13,7 +13,7 @@ from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.solvers.nlp import interrupts_restored
 from pp_discrete_opf.studies.commitment import best_commitment
-from pp_discrete_opf.studies.confirmation import confirmed, judged, out_of_time
+from pp_discrete_opf.studies.confirmation import confirmed, judged, out_of_time, with_status
 from pp_discrete_opf.studies.secure import confirmed_with_outages, secure
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.switching.choice import best_topology
@@ -25,8 +25,13 @@ logger = logging.getLogger(__name__)
 def solve(snapshot: Snapshot, clock: Clock, may_switch: bool = True) -> Outcome:
     """Switches and running gens change the equations, and so are loops around the rest."""
     solve_scenario = functools.partial(_solve_scenario, clock=clock)
-    with_best_gens = functools.partial(best_commitment, solve=solve_scenario)
-    return best_topology(snapshot, with_best_gens, clock, may_switch)
+    with_best_gens = functools.partial(best_commitment, solve=solve_scenario, clock=clock)
+    try:
+        return with_status(best_topology(snapshot, with_best_gens, clock, may_switch), clock)
+    except OutOfTimeError:
+        before = snapshot.before
+        violations = (before and before.violations) or snapshot.violations_before or []
+        raise out_of_time(snapshot, clock, violations) from None
 
 
 def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:
@@ -34,14 +39,18 @@ def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:
     with clock.timed("search"):
         intact = _search_intact(snapshot, judge, clock)
         secured = secure(snapshot, intact, judge, clock)
+    obstacle = intact.failure.obstacle if intact and intact.failure else None
+    # Unless the relaxation has failed, more time might have found a solution.
+    if clock.ran_out and obstacle != "limits":
+        obstacle = "time"
+    elif secured is not None:
+        obstacle = secured.obstacle
     with clock.timed("confirm"):
         if secured is None:
-            return judged(
-                snapshot,
-                confirmed(snapshot, intact),
-                intact.failure.obstacle if intact and intact.failure else "limits",
-            )
-        return judged(snapshot, confirmed_with_outages(snapshot, intact, secured), secured.obstacle)
+            outcome = confirmed(snapshot, intact)
+        else:
+            outcome = confirmed_with_outages(snapshot, intact, secured, clock)
+        return judged(snapshot, outcome, obstacle or "limits", clock)
 
 
 def _search_intact(snapshot: Snapshot, judge: Judge, clock: Clock) -> Answer | None:
@@ -56,10 +65,7 @@ def _search_intact(snapshot: Snapshot, judge: Judge, clock: Clock) -> Answer | N
     start = snapshot.start or (
         before.state if before and options.init != "flat" else problem.present_state(None)
     )
-    try:
-        answer = run_ranked(problem, start, options, clock, judge)
-    except OutOfTimeError:
-        raise out_of_time(snapshot, clock, before.violations if before else []) from None
+    answer = run_ranked(problem, start, options, clock, judge)
     is_best_effort = answer.failure is not None and options.on_infeasible == "best_effort"
     if is_best_effort and problem.objective.has_rules and snapshot.outages is None:
         return best_within_violations(answer, problem.objective, options, clock, judge)

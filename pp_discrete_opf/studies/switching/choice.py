@@ -38,7 +38,7 @@ def best_topology(snapshot: Snapshot, solve: Solve, clock: Clock, may_switch: bo
         if isinstance(error, TimeLimitError) or not has_choice:
             raise
         present = error
-    if has_choice and not (isinstance(present, Outcome) and _is_final(present)):
+    if has_choice and not (isinstance(present, Outcome) and (clock.ran_out or _is_final(present))):
         with clock.timed("search"):
             _warn_if_out_of_phase(snapshot.wiring)
             found = TopologySearch(
@@ -71,21 +71,17 @@ def _warn_if_out_of_phase(wiring: Wiring) -> None:
 
 
 def _is_final(present: Outcome) -> bool:
-    if present.status != "solved":
-        return present.status == "time_limit"
     problem = present.problem
     is_zero = present.minimised <= SAME_MERIT * problem.objective_scale
-    return is_zero and problem.objective.prefers_present_state
+    return is_zero and not present.violations and problem.objective.prefers_present_state
 
 
 def _monitored(snapshot: Snapshot, present: Outcome | OPFNotConverged) -> list[GridState]:
     """The states after outages that relaxations must keep, which know no curative switching."""
     if snapshot.outages is None:
         return []
-    outages, curative = (
-        in_service(snapshot.wiring.net, snapshot.outages, snapshot.problem),
-        snapshot.outage_check.curative,
-    )
+    outages = in_service(snapshot.wiring.net, snapshot.outages, snapshot.problem)
+    curative = snapshot.outage_check.curative
     lasting = {outage.label for outage in outages}
     if curative.operations and isinstance(present, Outcome) and present.security is not None:
         found = present.security.after

@@ -29,7 +29,7 @@ def _gap(problem: Problem, value: float, point: Point | None) -> float:
 
 def is_better(one: Outcome, other: Outcome) -> bool:
     """By violations, then by the operator's goals and the objective, then by fewer operations."""
-    counts = [len(each.switching.order) if each.switching else 0 for each in (one, other)]
+    counts = [len(outcome.switching.order) if outcome.switching else 0 for outcome in (one, other)]
     more = counts[0] - counts[1]
     if bool(one.after.violations) != bool(other.after.violations):  # of the intact grid
         return not one.after.violations
@@ -42,7 +42,7 @@ def is_better(one: Outcome, other: Outcome) -> bool:
         _gap(other.problem, other.minimised, other.point),
     ]
     keys = zip((severities[0], *one.rank), (severities[1], *other.rank), gaps, strict=True)
-    for own, others, gap in keys:
-        if abs(own - others) > gap * max(1, abs(more)):
-            return own < others
+    for ours, theirs, gap in keys:
+        if abs(ours - theirs) > gap * max(1, abs(more)):
+            return ours < theirs
     return more < 0 or (more == 0 and one.minimised < other.minimised)

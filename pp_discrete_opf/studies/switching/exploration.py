@@ -88,16 +88,22 @@ class Exploration:
         """Every topology is known. The estimates of those far away improve with each new best."""
         while self.best.guide is not guide and not self.is_small:
             guide = self.best.guide
-            waiting = [each.topology for each in self.candidates.values() if not each.relaxed]
+            waiting = [
+                candidate.topology
+                for candidate in self.candidates.values()
+                if not candidate.relaxed
+            ]
             self._relax_best(self._estimate(waiting, guide))
 
     def _next(self, by_lifted: bool) -> Candidate | None:
         """The best that has room for a further move."""
         most = self._moves.rules.most_operations
         waiting = [
-            each
-            for each in self.candidates.values()
-            if not each.is_expanded and len(each.topology) < most and each.lifted_score < math.inf
+            candidate
+            for candidate in self.candidates.values()
+            if not candidate.is_expanded
+            and len(candidate.topology) < most
+            and candidate.lifted_score < math.inf
         ]
         return next(self._promising(waiting, by_lifted, math.inf), None)
 
@@ -105,8 +111,13 @@ class Exploration:
         self, candidates: Iterable[Candidate], by_lifted: bool, bar: float
     ) -> Iterator[Candidate]:
         """The best first, while they are below the bar and could beat the best."""
-        scores = {each: each.lifted_score if by_lifted else each.score for each in candidates}
-        ranked = sorted((each for each in scores if scores[each] < bar), key=scores.__getitem__)
+        scores = {
+            candidate: candidate.lifted_score if by_lifted else candidate.score
+            for candidate in candidates
+        }
+        ranked = sorted(
+            (candidate for candidate in scores if scores[candidate] < bar), key=scores.__getitem__
+        )
         return filter(self._has_a_chance, ranked)
 
     def _has_a_chance(self, candidate: Candidate) -> bool:
@@ -132,27 +143,42 @@ class Exploration:
         """A closing can move a curtailed unit to another feeder, which no price foresees."""
         cases, guide = self._relaxations.cases, parent.guide
         closing = self._moves.closing - parent.topology
-        own = [each for each in neighbours if not each.relaxed and each.topology & closing]
-        if not (own and guide.is_feasible and cases.problem.objective.prefers_present_state):
+        transfers = [
+            candidate
+            for candidate in neighbours
+            if not candidate.relaxed and candidate.topology & closing
+        ]
+        if not (transfers and guide.is_feasible and cases.problem.objective.prefers_present_state):
             return
-        own = [parent, *sorted(own, key=lambda each: each.score)[: cases.wiring.batch_size]]
-        violations = uncurtailed_violations(cases, [each.topology for each in own], guide)
-        ranked = (
-            own[at] for at in violations.argsort(kind="stable") if violations[at] < violations[0]
+        transfers = [
+            parent,
+            *sorted(transfers, key=lambda candidate: candidate.score)[: cases.wiring.batch_size],
+        ]
+        violations = uncurtailed_violations(
+            cases, [candidate.topology for candidate in transfers], guide
         )
-        for each in islice(filter(self._has_a_chance, ranked), 2 * _RELAXED_PER_RANKING):
-            self.relax(each, self.best.score)
+        ranked = (
+            transfers[at]
+            for at in violations.argsort(kind="stable")
+            if violations[at] < violations[0]
+        )
+        for candidate in islice(filter(self._has_a_chance, ranked), 2 * _RELAXED_PER_RANKING):
+            self.relax(candidate, self.best.score)
 
     def shorter(self, candidate: Candidate) -> list[Candidate]:
         """Those that only take a move of it back."""
         subsets = {
-            own for own in self._moves.around(candidate.topology) if own < candidate.topology
+            subset
+            for subset in self._moves.around(candidate.topology)
+            if subset < candidate.topology
         }
         self._add(subsets, candidate.guide)
         known = [
-            self.candidates[own] for own in sorted(subsets, key=sorted) if own in self.candidates
+            self.candidates[subset]
+            for subset in sorted(subsets, key=sorted)
+            if subset in self.candidates
         ]
-        return [each for each in known if self.is_allowed(each)]
+        return [shorter for shorter in known if self.is_allowed(shorter)]
 
     def _add(self, topologies: set[Topology], guide: Relaxed) -> list[Candidate]:
         """Estimate those that are allowed, and are no longer way to a circuit that is known."""
@@ -170,11 +196,11 @@ class Exploration:
             self._clock.tick("switching")
             self._clock.remaining_s()
             batch = topologies[first : first + size]
-            values = (own.tolist() for own in estimate(self._relaxations.cases, batch, guide))
+            values = (column.tolist() for column in estimate(self._relaxations.cases, batch, guide))
             for topology, value, lifted in zip(batch, *values, strict=True):
                 effort = self._effort(topology)
                 found.append(Candidate(topology, effort, value + effort, lifted + effort, guide))
-        self.candidates |= {each.topology: each for each in found}
+        self.candidates |= {candidate.topology: candidate for candidate in found}
         return found
 
     def _relax_best(self, candidates: list[Candidate]) -> None:
@@ -188,11 +214,11 @@ class Exploration:
         count = _RELAXED_WITH_OUTAGES if self._relaxations.monitored else _RELAXED_PER_RANKING
         for by_lifted in (False, True)[: 2 - is_exact]:
             ranked = self._promising(
-                [each for each in candidates if not each.relaxed], by_lifted, bar
+                [candidate for candidate in candidates if not candidate.relaxed], by_lifted, bar
             )
-            for each in islice(ranked, count):
-                if not is_exact or each.score < self.best.score:
-                    self.relax(each, self.best.score)
+            for candidate in islice(ranked, count):
+                if not is_exact or candidate.score < self.best.score:
+                    self.relax(candidate, self.best.score)
 
     def relax(self, candidate: Candidate, bar: float) -> Relaxed:
         """Its value is complete only if its score is below `bar`."""

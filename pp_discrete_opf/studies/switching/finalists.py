@@ -52,29 +52,36 @@ class Finalists:
 
     def _score(self, candidates: list[Candidate], scores: dict[Candidate, float]) -> None:
         """Add the scores of those whose relaxations leave them a chance to be the best."""
-        for each in candidates:
+        for candidate in candidates:
             bar = min(self.bar, min(scores.values(), default=math.inf))
-            if each not in scores and each.topology not in self._tried:
-                self._exploration.relax(each, bar)
-                if each.score < bar:
-                    scores[each] = self._score_in_steps(each)
+            if candidate not in scores and candidate.topology not in self._tried:
+                self._exploration.relax(candidate, bar)
+                if candidate.score < bar:
+                    scores[candidate] = self._score_in_steps(candidate)
 
     def _relaxed(self) -> list[Candidate]:
         exploration = self._exploration
-        known = sorted(exploration.candidates.values(), key=lambda each: each.score)
-        untried = [each for each in known if each.topology not in self._tried]
+        known = sorted(exploration.candidates.values(), key=lambda candidate: candidate.score)
+        untried = [candidate for candidate in known if candidate.topology not in self._tried]
         if exploration.is_small:
-            for each in untried:
-                if exploration.floor + each.effort < self.bar and exploration.is_allowed(each):
-                    exploration.relax(each, self.bar)
-            return sorted((each for each in untried if each.relaxed), key=lambda each: each.score)
+            for candidate in untried:
+                if exploration.floor + candidate.effort < self.bar and exploration.is_allowed(
+                    candidate
+                ):
+                    exploration.relax(candidate, self.bar)
+            return sorted(
+                (candidate for candidate in untried if candidate.relaxed),
+                key=lambda candidate: candidate.score,
+            )
         # One that only adds an idle operation to another would repeat that one's steps.
-        relaxed = [each for each in known if each.relaxed]
+        relaxed = [candidate for candidate in known if candidate.relaxed]
         return [
-            each
-            for each in untried
-            if each.relaxed
-            and not any(o.topology < each.topology and o.score <= each.score for o in relaxed)
+            candidate
+            for candidate in untried
+            if candidate.relaxed
+            and not any(
+                o.topology < candidate.topology and o.score <= candidate.score for o in relaxed
+            )
         ]
 
     def _score_in_steps(self, candidate: Candidate) -> float:

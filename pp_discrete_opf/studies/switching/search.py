@@ -6,12 +6,12 @@ import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from operator import attrgetter
 
-import pandas as pd
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
-from pp_discrete_opf.errors import InfeasibleError, InputError, TimeLimitError, warn
+from pp_discrete_opf.errors import InfeasibleError, InputError, NumericalError, TimeLimitError, warn
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.methods.ranking import keeping, pursuing
@@ -58,6 +58,7 @@ class TopologySearch:
     def run(self, present: Outcome | OPFNotConverged) -> Outcome:
         """`present` is the answer without switching."""
         self._best = present if isinstance(present, Outcome) else None
+        self._note_breakdown(present)
         try:
             if self._best is None or self._best.violations:
                 self._pursue(self._as_committed())
@@ -65,20 +66,19 @@ class TopologySearch:
                 # What stays insecure would otherwise outweigh every gain of the objective.
                 insecure = {reading.outage for reading in self._best.violations}
                 self._monitored = [
-                    each
-                    for each in self._monitored
-                    if each.outage and each.outage.label not in insecure
+                    state
+                    for state in self._monitored
+                    if state.outage and state.outage.label not in insecure
                 ]
                 for goal in self._goals(self._as_committed()):
                     self._pursue(goal)
         except (OutOfTimeError, TimeLimitError):
+            self._clock.ran_out = True
             if self._best is None:
-                violations = (
-                    present.violations if isinstance(present, InfeasibleError) else pd.DataFrame()
-                )
                 self._clock.tick("switching")
-                raise errors.out_of_time(self._options, self._clock, violations) from None
-            return self._best.cut_short()
+                if not isinstance(present, InfeasibleError):
+                    raise
+                raise errors.out_of_time(self._options, self._clock, present.violations) from None
         if self._best is not None:
             return self._best
         assert isinstance(present, OPFNotConverged)
@@ -86,6 +86,10 @@ class TopologySearch:
             message = f"{present}\nThat is without switching; none was found that keeps all limits."
             raise InfeasibleError(message, present.violations, present.continuous_feasible)
         raise present
+
+    def _note_breakdown(self, found: Outcome | OPFNotConverged) -> None:
+        if isinstance(found, NumericalError):
+            self._clock.breakdown = f"A topology was left out. {found}"
 
     def _as_committed(self) -> Problem:
         """With the gens that run in the best outcome so far, or else with all."""
@@ -106,6 +110,7 @@ class TopologySearch:
 
     def _pursue(self, problem: Problem) -> None:
         """Look for a topology that is better by this problem's objective."""
+        self._clock.remaining_s()
         cases = StagedCases(self._wiring, problem)
         relaxations = Relaxations(
             cases, self._monitored, self._curative, self._options, self._clock
@@ -113,7 +118,9 @@ class TopologySearch:
         root, objective = self._topology, problem.objective
         relaxed = relaxations.relax(root, relaxations.start(self._snapshot.known_state))
         gap = gap_per_operation(problem, relaxed)
-        costs = [gap + each.cost * objective.prices_steps for each in self._wiring.operations]
+        costs = [
+            gap + operation.cost * objective.prices_steps for operation in self._wiring.operations
+        ]
         floor = 0.0 if objective.prefers_present_state else -math.inf
 
         def effort(topology: Topology) -> float:
@@ -129,7 +136,7 @@ class TopologySearch:
             self._offer(exploration.best.topology)
             raise
         if exploration.is_small and self._is_beyond_relaxation(problem):
-            for candidate in sorted(exploration.candidates.values(), key=lambda each: each.effort):
+            for candidate in sorted(exploration.candidates.values(), key=attrgetter("effort")):
                 if exploration.is_allowed(candidate):
                     self._offer(candidate.topology)
             return
@@ -173,6 +180,7 @@ class TopologySearch:
             return False
         except OPFNotConverged as error:
             logger.info("Operations %s give no solution: %s", sorted(topology), error)
+            self._note_breakdown(error)
             return False
         if self._best is not None and not is_better(found, self._best):
             return False

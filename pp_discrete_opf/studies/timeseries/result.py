@@ -37,7 +37,7 @@ _ACTION_DTYPES = {
     "before": float,
     "value": float,
 }
-COUNTED_STATUSES = ("solved", "time_limit")
+COUNTED_STATUSES = ("solved", "time_limit", "incomplete")
 _UNITS_SHOWN = 10
 
 
@@ -51,8 +51,8 @@ class TimeSeriesResult:
     """The results of a time series. Values are NaN at steps that have no setpoints.
 
     Attributes:
-        summary: A row per step: `status` ("solved", "time_limit", "best_effort", "infeasible"
-            or "failed"), `objective`, `time_s`, the count of `violations_before`, the
+        summary: A row per step: `status` ("solved", "time_limit", "incomplete", "best_effort",
+            "infeasible" or "failed"), `objective`, `time_s`, the count of `violations_before`, the
             `worst_violation` that remains with its unit and place, and a failure's `reason`.
             With outages, the most that one cuts off: `lost_load_mw`, the `lost_load_outage` that
             does so, and `lost_generation_mw`.
