@@ -1,6 +1,7 @@
 """Each kind of failure has its class, names its cause, and leaves no stale result."""
 
 import pickle
+import tracemalloc
 
 import pandapower as pp
 import pandas as pd
@@ -160,3 +161,39 @@ def test_exceptions_and_results_survive_pickling():
     pd.testing.assert_frame_equal(copies[0].violations, caught.value.violations)
     result = solve(congested_net())
     assert repr(pickle.loads(pickle.dumps(result))) == repr(result)
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_huge_list_of_outages_is_refused_before_it_is_expanded():
+    net = ppd.networks.four_bus_feeder()
+
+    def refused():
+        with pytest.raises(ppd.InputError, match="more than"):
+            ppd.runopp_discrete(net, nminus1_cases={"line": {"index": range(10**7)}})
+
+    assert peak_bytes(refused) < 10e6  # the list alone would take 360 MB
+
+
+def test_outages_of_loads_need_about_the_memory_of_those_of_lines():
+    size, count, net = 300, 20, pp.create_empty_network()
+    pp.create_buses(net, size, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    feeding = [(bus - 1) // 3 for bus in range(1, size)]
+    pp.create_lines(net, feeding, range(1, size), 0.1, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_loads(net, range(size - count, size), 0.01)
+
+    def check(table):
+        ppd.check_limits(net, nminus1_cases={table: {"index": net[table].index[-count:]}})
+
+    ppd.check_limits(net, nminus1_cases={"line": [0]})  # fills pandapower's caches
+    extra_bytes = peak_bytes(lambda: check("load")) - peak_bytes(lambda: check("line"))
+    # 2 GB at the stated limit of 50 million outages times buses and branches.
+    assert extra_bytes / (count * 2 * size) < 40

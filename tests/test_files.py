@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import sqlite3
+import warnings
 
 import matplotlib.pyplot as plt
 import pandapower as pp
@@ -10,6 +11,7 @@ import pandas as pd
 import pytest
 from helpers import DATA, bus, cable, empty_net, line_net, raises_input_error, runpp
 from pandapower import toolbox
+from random_nets.draw import draw
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
@@ -65,6 +67,39 @@ def test_a_loaded_net_has_all_results_and_gives_the_same_answer(kind, secured, t
         plot(loaded, ax=ax)
     plt.close(figure)
     assert ppd.runopp_discrete(loaded, **OPTIONS).objective == pytest.approx(result.objective)
+
+
+def answer_of(net, options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ppd.DiscreteOPFWarning)
+        try:
+            result = ppd.runopp_discrete(net, **options)
+        except pp.OPFNotConverged as error:
+            return [type(error).__name__]
+    return [result.status, result.objective, *net.res_bus.vm_pu.sort_index()]
+
+
+@pytest.mark.parametrize("seed", range(29, 5, -1))
+def test_a_random_net_gives_the_same_answer_from_each_format(seed, tmp_path):
+    drawn = draw(seed)
+    drawn.net.bus["geo"] = None  # from_sqlite refuses the NaN that create_buses leaves
+    expected = pytest.approx(answer_of(drawn.net, drawn.options), abs=1e-6, nan_ok=True)
+    for kind in SUFFIXES:
+        assert answer_of(reloaded(drawn.net, kind, tmp_path), drawn.options) == expected, kind
+
+
+def test_a_time_series_stores_its_curative_actions(secured, tmp_path):
+    net, result = secured
+    profiles = {"sgen.p_mw": pd.DataFrame([0 * net.sgen.p_mw, net.sgen.p_mw], index=[0, 1])}
+    series = ppd.run_timeseries_discrete(net, profiles, output_dir=tmp_path, **OPTIONS)
+    for actions in (
+        series.curative_actions,
+        ppd.load_timeseries_discrete(tmp_path).curative_actions,
+    ):
+        assert set(actions.index) == {1}
+        pd.testing.assert_frame_equal(
+            actions.reset_index(drop=True), result.curative_actions, check_dtype=False
+        )
 
 
 def test_outages_keep_their_labels(secured):

@@ -87,7 +87,7 @@ def solve(
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         _run_on_one_thread(highs)
         status = highs.getModelStatus()
-        if status == _Status.kTimeLimit:
+        if status == _Status.kTimeLimit and math.isfinite(seconds):
             raise OutOfTimeError
         if status in _ORDERLY:
             solution = highs.getSolution()
