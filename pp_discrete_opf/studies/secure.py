@@ -15,7 +15,7 @@ from pp_discrete_opf.methods.strategy import Answer
 from pp_discrete_opf.plausibility.grid_limits import warn_of_unlimited_overloads
 from pp_discrete_opf.results.outcome import Outcome, Security
 from pp_discrete_opf.security.assessment import Assessment
-from pp_discrete_opf.security.confirmation import OutageConfirmation
+from pp_discrete_opf.security.confirmation import OutageConfirmation, Scope
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
 from pp_discrete_opf.studies.confirmation import confirmed, out_of_time
@@ -48,7 +48,7 @@ def confirmed_with_outages(
         found = check.assess(snapshot.problem, outcome.after.state)  # runpp refused the best one
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
-    scope = snapshot.options.confirm_outages
+    scope: Scope = snapshot.options.confirm_outages
     if scope == "critical" and clock.is_up:
         scope = "near"  # an unfinished search may leave every outage far beyond a limit
     security = Security(
