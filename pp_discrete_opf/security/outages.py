@@ -99,6 +99,11 @@ def outage_of(net: pandapowerNet, table: str, element: int) -> Outage:
         return Outage(table, element, ((table, element),))
     members: list[Element] = []
     for kind in net.group.element_type.loc[[element]]:
+        if any(isinstance(cell, str) for cell in net.group.element_index.loc[[element]]):
+            raise InputError(
+                f"net.group, row {element}: 'element_index' holds text, as after loading a table "
+                "file. Give it a list of indices again."
+            )
         indices = pd.Index(group_element_index(net, element, kind))
         if kind not in OUTAGE_TABLES:
             raise InputError(
