@@ -99,6 +99,8 @@ class PlanSearch:
             self._waiting.clear()
             return
         for row, topology in enumerate(topologies):
+            if is_feasible[row] and len(topology) >= self._rules.most_operations:
+                continue
             layout = layouts.take(slice(row, row + 1))
             itself, *others = self._steps.around(topology, layout, flows, row, is_feasible[row])
             self.steps[topology] = itself
