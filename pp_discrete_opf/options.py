@@ -159,6 +159,10 @@ class Options:
             arguments["nminus1_cases"] = _read_once(arguments["nminus1_cases"])
         return cls(**{name: value for name, value in arguments.items() if name in known})
 
+    def for_inner_loop(self) -> Options:
+        """For a solve that is repeated, which then deflates in the space of the controls."""
+        return StepOptions(**vars(self))
+
     def for_inner_search(self) -> Options:
         """For the many small searches of a study, which use the quickest method."""
         is_bonmins = self.method == "branch_and_bound"

@@ -107,6 +107,7 @@ def runopp_discrete(
             or a dict as for pandapower's `run_contingency`.
         confirm_outages: Which of them `runpp` confirms: the "critical" ones and a sample, or "all".
         resupply: After each outage, switch to supply as much of the lost load as the limits allow.
+            The failed element alone is isolated.
         max_switchings: The most operations, before a fault and after each; a group counts once.
         allow_new_loops: Let switching give a voltage level more loops than it has.
         keep_redundancy: Forbid switching that makes a bus depend on a single branch.

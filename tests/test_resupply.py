@@ -178,6 +178,55 @@ def test_a_dead_part_is_split_before_it_is_picked_up():
     assert resupply(net).curative_actions.value.tolist() == [0, 1, 1]
 
 
+def assert_each_step_keeps_the_limits(net, actions):
+    for count in range(1, len(actions) + 1):
+        assert keeps_nminus1_limits(after_fault(net, 0, actions.element[:count]))
+
+
+def test_two_substations_far_apart_in_angle_are_never_run_in_parallel():
+    net = grid([(0, 1), (0, 2), (2, 3), (5, 4)], [(2, 1), (4, 3)], [6.0, 4.0, 5.0, 2.0, 0.0], 1.0)
+    pp.create_ext_grid(net, 5, va_degree=-5.0)
+    actions = resupply(net).curative_actions
+    assert actions.value.tolist() == [0, 1, 1]
+    assert_each_step_keeps_the_limits(net, actions)
+
+
+def test_a_plan_without_a_safe_order_is_told():
+    net = grid([(0, 1), (0, 2)], [(2, 1)], [10.0, 0.0], 1.0)
+    net.line.loc[1, "max_i_ka"] = 0.1
+    limits = {"min_p_mw": 0, "max_p_mw": 10, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 2, 0.0, controllable=True, curative=True, **limits)
+    pp.create_poly_cost(net, 0, "sgen", 50.0)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="no order was found"):
+        assert resupply(net).outages.unserved_mw.tolist() == [0.0]
+
+
+def test_a_bay_of_five_open_switches_in_series_is_closed():
+    net = grid([(0, 1), (0, 2)], [], [1.0, 1.0])
+    buses = [2, *(bus(net) for _ in range(4)), 1]
+    pp.create_switches(net, buses[:-1], buses[1:], "b", closed=False)
+    assert resupply(net).outages[["unserved_mw", "operations"]].to_numpy().tolist() == [[0, 5]]
+
+
+def test_a_changeover_group_makes_room():
+    net = grid([(0, 1), (0, 2), (2, 3), (0, 4)], [(2, 1), (4, 3)], [6.0, 4.0, 5.0, 2.0], 1.0)
+    ppd.create_discrete_switches(net, [2, 5, 4], group=["a", "a", None], curative=True)
+    assert resupply(net).outages[["unserved_mw", "operations"]].to_numpy().tolist() == [[0, 2]]
+
+
+def test_a_double_line_in_the_dead_part_is_opened_to_supply_the_rest():
+    net = grid([(0, 1), (1, 2), (1, 2), (0, 3)], [(3, 1)], [3.0, 4.0, 1.0], 1.0)
+    net.line.loc[4, "max_i_ka"] = 0.15
+    assert resupply(net).outages[["unserved_mw", "operations"]].to_numpy().tolist() == [[4, 3]]
+
+
+def test_a_lost_substation_is_supplied_in_part_from_the_other():
+    net = grid([(0, 1), (1, 2), (4, 3)], [(3, 2)], [6.0, 4.0, 4.0, 0.0], 1.0)
+    pp.create_ext_grid(net, 4)
+    outages = solve(net, nminus1_cases={"ext_grid": {"index": [0]}}, resupply=True).outages
+    assert outages[["unserved_mw", "operations"]].to_numpy().tolist() == [[6, 2]]
+
+
 def test_an_sgen_feeds_in_again_and_so_makes_room():
     net = ring((3.0, 3.0, 4.0, 4.0))
     pp.create_sgen(net, 1, 3.0)

@@ -23,21 +23,21 @@ from pp_discrete_opf.security.outages import Outage
 Places = dict[int, tuple[float, float]]
 
 
-class Plan(NamedTuple):
+class DrawnPlan(NamedTuple):
     outage: Outage
     switched: pd.DataFrame  # rows of the curative actions
     dead_buses: list[int]  # afterwards
 
 
-def read_plan(net: pandapowerNet, outage: str | tuple[str, int]) -> Plan:
+def read_plan(net: pandapowerNet, outage: str | tuple[str, int]) -> DrawnPlan:
     failed, after = known_outage(net, outage), copy.deepcopy(net)
     apply_setpoints(after, failed.label)
     actions = net.get(ACTION_TABLE, pd.DataFrame(columns=["outage", "table", "column", "value"]))
     switched = actions[(actions.outage == failed.label) & is_switch_state(actions)]
-    return Plan(failed, switched, sorted(dead_buses(after)))
+    return DrawnPlan(failed, switched, sorted(dead_buses(after)))
 
 
-def mark_lost(ax: Axes, net: pandapowerNet, plan: Plan, places: Places) -> list[Line2D]:
+def mark_lost(ax: Axes, net: pandapowerNet, plan: DrawnPlan, places: Places) -> list[Line2D]:
     failed = [
         np.mean([places[bus] for bus in _buses(net, *member)], axis=0)
         for member in plan.outage.members

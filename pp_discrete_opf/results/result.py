@@ -154,7 +154,8 @@ class DiscreteOPFResult:
         headline = f"{_STATUS[self.status]} ({self.method}, {self.timings['total']:.2f} s)"
         if self.outages is not None and "unserved_mw" in self.outages:
             headline = f"{_restored_text(self.outages)}. {headline}"
-            sections.insert(0, Section("Load that stays unserved", _unserved(self.outages)))
+            title = "Load that stays unserved, with the failed element alone isolated"
+            sections.insert(0, Section(title, _unserved(self.outages)))
         return Report(headline, figures, sections)
 
 

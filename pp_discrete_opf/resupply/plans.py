@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import groupby
 from typing import NamedTuple
@@ -13,10 +13,11 @@ import pandas as pd
 
 from pp_discrete_opf.arrays import Complexes, Floats
 from pp_discrete_opf.clock import Clock, OutOfTimeError
-from pp_discrete_opf.grid.columns import numbers
+from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.resupply.feeders import Branches
+from pp_discrete_opf.resupply.order import Ordering
 from pp_discrete_opf.resupply.rules import ResupplyRules
 from pp_discrete_opf.resupply.search import PlanSearch
 from pp_discrete_opf.resupply.steps import Step, Steps, Unserved
@@ -63,50 +64,65 @@ class _Planner:
                 for table, element in self._check.cut_off.keys
             ]
         )
-        self._branches = Branches(
-            self._check.cases.at("nminus1"), self._demand_pu(results["res_bus"])
-        )
+        self._branches = Branches(self._check.cases.at("nminus1"), self._demand_pu(results))
 
-    def _demand_pu(self, res_bus: pd.DataFrame) -> Complexes:
+    def _demand_pu(self, results: Mapping[str, pd.DataFrame]) -> Complexes:
+        """By point, without what the slacks give: that changes with each topology."""
         wiring = self._check.wiring
-        p_mw, q_mvar = np.nan_to_num(res_bus[["p_mw", "q_mvar"]].to_numpy(float)).T
+        net, network = wiring.net, wiring.network
         demand_pu = np.zeros(wiring.root + 1, complex)
-        np.add.at(
-            demand_pu, wiring.network.bus_nodes, (p_mw + 1j * q_mvar) / wiring.network.base_mva
-        )
+        for table, buses in (
+            ("bus", net.bus.index.to_series()),
+            ("ext_grid", net.ext_grid.bus),
+            ("gen", net.gen.bus[flags(net, "gen", "slack", False)]),
+        ):
+            powers = results[f"res_{table}"].reindex(buses.index, columns=["p_mw", "q_mvar"])
+            power_mva = np.nan_to_num(powers.to_numpy(float)) @ [1, 1j]
+            points = network.bus_nodes[net.bus.index.get_indexer(buses)]
+            np.add.at(demand_pu, points, power_mva / network.base_mva)
         return demand_pu
 
     def best(self, at: int) -> tuple[ConfirmedAction | None, Remainder]:
         """No action where none supplies more than the fault has left."""
-        check, lost_mw = self._check, self._lost_mw(at)
+        check, problem, lost_mw = self._check, self._confirmation.problem, self._lost_mw(at)
         if not (lost_mw.any() and check.cut_off.has_slack[at]):
             return None, Remainder(lost_mw.sum(), "no_path")
+        if self._clock.is_up:
+            self._clock.ran_out = True
+            return None, Remainder(lost_mw.sum(), "time_limit")
         rules = ResupplyRules(check.wiring, self._options, check.outages[at].members)
-        steps = Steps(rules, self._branches, check.resupplying.operations, lost_mw)
-        search = PlanSearch(check, self._confirmation.problem, self._state, rules, steps)
-        plans: list[Plan] = []
-        is_late = False
-        try:
-            self._clock.tick("re-supply")
-            search.run(self._clock)
-            plans += self._with_devices(at, search, rules)
-        except OutOfTimeError:
-            is_late = self._clock.ran_out = True
-        plans += [
-            Plan(step.unserved_mw, Action(self._state, rules.in_order(step.topology)))
-            for step in sorted(search.plans[-2:], key=lambda step: step.unserved_mw)
-        ]
+        steps = Steps(rules, self._branches, check.free.operations, lost_mw)
+        search = PlanSearch(check, problem, self._state, rules, steps)
+        plans = self._plans(at, search)
         action, unserved_mw = None, search.lost_mw
-        for plan in sorted(plans, key=lambda plan: plan.unserved_mw):
-            confirmed = self._confirmation.confirmed(at, plan.action, switches_last=True)
+        for plan in reversed(plans):
+            ordered = Ordering(check, at, problem, rules, self._state).of(plan.action)
+            confirmed = self._confirmation.confirmed(at, ordered)
             if confirmed.measured.converged and not check.lasting.violations(
                 confirmed.measured, ""
             ):
                 action, unserved_mw = confirmed, plan.unserved_mw
                 break
-        return action, Remainder(
-            sum(unserved_mw), "time_limit" if is_late else _in_the_way(search, unserved_mw)
-        )
+        in_the_way = "time_limit" if self._clock.ran_out else _in_the_way(search, unserved_mw)
+        return action, Remainder(sum(unserved_mw), in_the_way)
+
+    def _plans(self, at: int, search: PlanSearch) -> list[Plan]:
+        """Each better than the one before. Those found stay if time runs out."""
+        with_devices: list[Plan] = []
+        try:
+            self._clock.tick("re-supply")
+            search.run(self._clock)
+            if self._check.free.units or self._check.free.regulators:
+                self._add_plans_with_devices(with_devices, at, search.beyond_reach())
+        except OutOfTimeError:
+            self._clock.ran_out = True
+        return [
+            *(
+                Plan(step.unserved_mw, Action(self._state, tuple(step.topology)))
+                for step in search.plans
+            ),
+            *with_devices,
+        ]
 
     def _lost_mw(self, at: int) -> Floats:
         """By point and by priority, the highest first. A failed load is at the root, never fed."""
@@ -122,34 +138,25 @@ class _Planner:
         )
         return lost_mw
 
-    def _with_devices(self, at: int, search: PlanSearch, rules: ResupplyRules) -> Iterator[Plan]:
-        """Ever better plans that need curative units or taps: a coarse pass, then finer ones."""
-        if not (self._check.resupplying.units or self._check.resupplying.regulators):
-            return
-        levels = [
-            list(steps)
-            for _, steps in groupby(search.beyond_reach(), key=lambda step: step.unserved_mw)
-        ]
+    def _add_plans_with_devices(self, plans: list[Plan], at: int, steps: list[Step]) -> None:
+        """A coarse pass over the loads that could be supplied, then finer ones above its plan."""
+        levels = [list(alike) for _, alike in groupby(steps, key=lambda step: step.unserved_mw)]
         while levels:
-            stride, best = math.ceil(len(levels) / _LOADS_PER_PASS), len(levels)
+            stride = math.ceil(len(levels) / _LOADS_PER_PASS)
+            failed, reached = -1, len(levels)
             for level in range(0, len(levels), stride):
-                if plan := self._least_action(at, levels[level], rules):
-                    yield plan
-                    best = level
+                if action := self._least_action(at, levels[level]):
+                    plans.append(Plan(levels[level][0].unserved_mw, action))
+                    reached = level
                     break
-            levels = levels[(best - 1) // stride * stride + 1 : best] if best else []
+                failed = level
+            levels = levels[failed + 1 : reached]
 
-    def _least_action(self, at: int, steps: list[Step], rules: ResupplyRules) -> Plan | None:
+    def _least_action(self, at: int, steps: list[Step]) -> Action | None:
         nearest = sorted(steps, key=lambda step: (step.excess_mw, len(step.topology)))
         simplest = min(nearest, key=lambda step: len(step.topology))
         topologies = dict.fromkeys(step.topology for step in (simplest, *nearest))
-        action = self._actions.least_of(self._state, at, list(topologies)[:_TOPOLOGIES_PER_LOAD])
-        if action is None:
-            return None
-        return Plan(
-            steps[0].unserved_mw,
-            action._replace(operations=rules.in_order(frozenset(action.operations))),
-        )
+        return self._actions.least_of(self._state, at, list(topologies)[:_TOPOLOGIES_PER_LOAD])
 
 
 def _in_the_way(search: PlanSearch, unserved_mw: Unserved) -> Reading | str:
@@ -162,5 +169,5 @@ def _in_the_way(search: PlanSearch, unserved_mw: Unserved) -> Reading | str:
         if search.steps[topology].unserved_mw < unserved_mw
     ]
     if not readings:
-        return "max_switchings" if search.is_capped else "no_path"
+        return "max_switchings" if search.is_capped else "not_found"
     return min(filter(None, readings), key=lambda reading: reading.severity, default="power_flow")

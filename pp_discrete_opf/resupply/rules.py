@@ -1,9 +1,8 @@
-"""The rules of switching where dead parts may be supplied again, and the order of a plan."""
+"""The rules of switching where dead parts may be supplied again."""
 
 from __future__ import annotations
 
 from pp_discrete_opf.arrays import Bools
-from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.scenario.scenario import Element, Scenario
 from pp_discrete_opf.scenario.wiring import Layouts, Wiring
@@ -28,23 +27,3 @@ class ResupplyRules(Rules):
 
     def _loop_count(self, layout: Layouts) -> int:
         return int(layout.is_live.sum() - (layout.nodes >= 0).sum())
-
-    def in_order(self, topology: Topology) -> tuple[int, ...]:
-        """Dead parts are split and room is made before any is picked up, and no bus is dropped.
-
-        So load that is passed on is fed from both sides for a moment.
-        """
-        made: list[int] = []
-        while waiting := sorted(topology.difference(made)):
-            layouts = self.layouts([frozenset((*made, *next_)) for next_ in ((), *zip(waiting))])
-            before, *after = (layouts.nodes >= 0) & self.wiring.has_bus
-            ranks = [
-                (
-                    (before & ~now).any(),
-                    not all(self.wiring.operations[at].is_closed),
-                    (now & ~before).any(),
-                )
-                for at, now in zip(waiting, after, strict=True)
-            ]
-            made.append(waiting[ranks.index(min(ranks))])
-        return tuple(made)

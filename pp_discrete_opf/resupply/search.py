@@ -45,6 +45,7 @@ class PlanSearch:
         present = rules.layouts([PRESENT])
         self.lost_mw = steps.unserved(present.nodes[0] >= 0)
         self.least_mw = steps.least_unserved(present)
+        self._is_reached = present.nodes[0] >= 0  # by any topology so far
         self.plans: list[Step] = []
         self.steps: dict[Topology, Step] = {}
         self.in_the_way: dict[Topology, Reading | None] = {}
@@ -74,18 +75,19 @@ class PlanSearch:
         return sorted((step for step in steps if step.unserved_mw < self.best[0]), key=_rank)
 
     def run(self, clock: Clock) -> None:
-        batch, idle_rounds = [PRESENT] * (self.least_mw < self.lost_mw), 0
+        batch, idle_rounds = [PRESENT] if self.least_mw < self.lost_mw else [], 0
         while batch and idle_rounds <= _IDLE_ROUNDS:
             clock.remaining_s()
-            best = self.best
+            progress = self.best, self._is_reached.sum()
             self._solve(batch)
-            idle_rounds = idle_rounds + 1 if self.best == best else 0
+            idle_rounds = idle_rounds + 1 if (self.best, self._is_reached.sum()) == progress else 0
             batch = list(islice(self._allowed(self._most_promising()), self._size))
 
     def _solve(self, topologies: list[Topology]) -> None:
         scenarios = [Scenario(self._rules.failed, topology) for topology in topologies]
         flows = solve_flows(self._cases, scenarios, self._problem, self._state)
         measured, layouts = self._check.columns.of_flows(flows), self._rules.layouts(topologies)
+        self._is_reached |= (layouts.nodes >= 0).any(axis=0)
         measured.values[flows.joins_setpoints] = np.nan
         is_feasible = (self._check.lasting.worst_excess(measured) <= 1).tolist()
         for row, topology in enumerate(topologies):
@@ -133,7 +135,9 @@ class PlanSearch:
         topologies = iter(topologies)
         while batch := list(islice(topologies, self._size)):
             layouts = self._rules.layouts(batch)
-            circuits = self._rules.wiring.signatures(layouts)
+            # A bus without any branch or unit changes no circuit, but may lead on to one.
+            buses = (layouts.nodes >= 0) & self._rules.wiring.has_bus
+            circuits = map(bytes.__add__, self._rules.wiring.signatures(layouts), map(bytes, buses))
             for topology, circuit, is_allowed in zip(
                 batch, circuits, self._rules.allow(layouts), strict=True
             ):

@@ -83,10 +83,12 @@ class Steps:
             yield Step(topology ^ entry.operations, left_mw, base_mva * excess_pu.max(), True)
         if not is_feasible:
             yield from self._reliefs(topology, tree, feeders, ties, unserved_mw)
-            if self._rules.has_spare_loop(layout):
-                yield from (
-                    Step(topology ^ tie.operations, as_unserved(unserved_mw), 0.0) for tie in ties
-                )
+            has_spare_loop = self._rules.has_spare_loop(layout)
+            for tie in ties:
+                # A group that opens another switch as it closes this one makes no loop.
+                states = [self._wiring.operations[at].is_closed for at in tie.operations]
+                if has_spare_loop or any(len(set(is_closed)) > 1 for is_closed in states):
+                    yield Step(topology ^ tie.operations, as_unserved(unserved_mw), 0.0)
 
     def _reliefs(
         self,
@@ -103,7 +105,13 @@ class Steps:
         buses_before = np.r_[0, np.cumsum(wiring.has_bus[tree.points])]
         parted = buses_before[:-1] * len(buses_before) + buses_before[tree.end]
 
-        dropped = places[tree.behind(self._rules.needs_supply)[places] == 0]
+        may_drop = (openers >= 0) & (tree.behind(self._rules.needs_supply) == 0)
+        for place in np.flatnonzero(
+            may_drop & ~tree.is_bridge
+        ).tolist():  # so that a next one parts
+            excess_mw = base_mva * feeders.excess_pu.max()
+            yield Step(topology ^ {int(openers[place])}, as_unserved(unserved_mw), excess_mw)
+        dropped = np.flatnonzero(may_drop & tree.is_bridge)
         left_mw = unserved_mw + tree.behind(self._lost_mw)
         for at, excess_pu in _helpful(feeders, feeders.after_dropping(dropped), parted[dropped]):
             place = dropped[at]

@@ -35,6 +35,7 @@ _UNMOVED_PU = 1e-6  # what a solver leaves
 class Action(NamedTuple):
     state: State  # the setpoints afterwards
     operations: tuple[int, ...]  # in an order that can be carried out
+    setpoints_at: int | None = None  # after so many operations; by default after all
 
 
 class Actions:
@@ -43,7 +44,7 @@ class Actions:
     def __init__(
         self, problem: Problem, check: OutageCheck, options: Options, clock: Clock
     ) -> None:
-        self._problem, self._check, self._curative = problem, check, check.resupplying
+        self._problem, self._check, self._curative = problem, check, check.free
         self._options, self._clock = options.for_inner_search(), clock
 
     def least(self, state: State, at: int) -> Action | None:
@@ -62,6 +63,10 @@ class Actions:
                 case = self._check.case(at, "nminus1", topology)
                 posed = action_problem(self._problem, self._curative, case, state)
                 answer = run_ranked(posed, state, self._options, self._clock, None, explains=False)
+                if answer.failure is not None and answer.failure.obstacle == "breakdown":
+                    self._clock.breakdown = (
+                        f"The solver broke down on an action after the outage of {case.label}."
+                    )
                 if (point := answer.point) is not None and answer.failure is None:
                     after = point.space.state(point.z, 1)
                     action = self.from_solution(state, after, case, at, topology)

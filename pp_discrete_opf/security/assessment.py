@@ -28,9 +28,7 @@ class Remainder(NamedTuple):
     """What stays cut off after re-supply."""
 
     unserved_mw: float
-    in_the_way: (
-        Reading | str
-    )  # a limit; else "no_path", "max_switchings", "power_flow", "time_limit"
+    in_the_way: Reading | str  # a limit, or a word such as "no_path"
 
 
 @dataclass(frozen=True)

@@ -31,12 +31,12 @@ class OutageCheck:
     """For one grid, so that a time series keeps it while only powers change."""
 
     def __init__(
-        self, wiring: Wiring, problem: Problem, outages: Sequence[Outage], resupplying: Curative
+        self, wiring: Wiring, problem: Problem, outages: Sequence[Outage], free: Curative
     ) -> None:
-        """The wiring has the switches if some are curative."""
+        """`free` is all that may act after an outage. The wiring has its switches."""
         # Only temporary limits give an action the time to relieve the others.
-        curative = resupplying if has_temporary_limits(wiring.net) else Curative()
-        self.resupplying = resupplying
+        curative = free if has_temporary_limits(wiring.net) else Curative()
+        self.free = free
         self.wiring, self.outages, self.curative = wiring, outages, curative
         self.cases, self.cut_off = StagedCases(wiring, problem), CutOff(wiring, outages)
         self.columns = Columns(wiring.net, wiring.network, problem)

@@ -88,7 +88,7 @@ class OutageConfirmation:
         table, element = columns.keys[worst]
         return f"{table} {element} has {found[worst]:.6g} against {expected[worst]:.6g}"
 
-    def confirmed(self, at: int, action: Action, switches_last: bool = False) -> ConfirmedAction:
+    def confirmed(self, at: int, action: Action) -> ConfirmedAction:
         check, net, arguments = self.check, self._runpp.net, self._runpp.arguments
         # Both sets of cells start from the net, so what only the preventive one writes goes back.
         preventive = {cell[:3]: cell for cell in self.intact.setpoints}
@@ -106,13 +106,11 @@ class OutageConfirmation:
             for cell in cells
             if _is_acted_on(cell) and not (cell.column == "q_mvar" and cell[:2] in controlled)
         ]
-        switched = [
-            cell
+        moves = [
+            sorted(check.wiring.operations[number].setpoints(), key=lambda cell: cell.before)
             for number in action.operations
-            for cell in sorted(
-                check.wiring.operations[number].setpoints(), key=lambda cell: cell.before
-            )
         ]
+        moves.insert(len(moves) if action.setpoints_at is None else action.setpoints_at, acted)
         topology = frozenset(action.operations)
         q_mvar: Floats = np.empty(0)
         if check.controlled:
@@ -122,7 +120,7 @@ class OutageConfirmation:
             )
             q_mvar = flows.q_pu[0, check.controlled] * self.problem.network.base_mva
         measured = self._by_runpp(at, [*self.intact.setpoints, *acted], q_mvar, topology)
-        in_order = [*acted, *switched] if switches_last else [*switched, *acted]
+        in_order = [cell for move in moves for cell in move]
         return ConfirmedAction(in_order, measured, len(action.operations))
 
     def _by_runpp(

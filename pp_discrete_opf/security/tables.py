@@ -46,12 +46,13 @@ def _verdict(net: pandapowerNet, found: Assessment, at: int) -> dict[str, object
     cells: dict[str, object] = {"status": "curative" if at in found.actions else "secure"}
     limit: Reading | str | None = found.tightest(at)
     if found.remainders is not None:
-        cells["operations"] = found.actions[at].switches if at in found.actions else 0
-        cells["unserved_mw"], in_the_way = found.remainders[at]
+        unserved_mw, in_the_way = found.remainders[at]
+        operations = found.actions[at].switches if at in found.actions else 0
+        cells |= {"unserved_mw": unserved_mw, "operations": operations}
+        if unserved_mw and not found.violations_of(at):
+            cells["status"], limit = "unserved", in_the_way
     if found.violations_of(at):
         cells["status"] = "insecure" if found.has_solution(at) else "no_solution"
-    elif cells.get("unserved_mw"):
-        cells["status"], limit = "unserved", in_the_way
     if not isinstance(limit, Reading):
         return cells | {"limit": limit}
     return cells | {

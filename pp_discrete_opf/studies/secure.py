@@ -33,7 +33,9 @@ def secure(snapshot: Snapshot, intact: Answer | None, judge: Judge, clock: Clock
         intact and (intact.point is None or (intact.failure and raises))
     ):
         return None
-    search = SecureSearch(problem, snapshot.outage_check, snapshot.options, clock, judge)
+    search = SecureSearch(
+        problem, snapshot.outage_check, snapshot.options.for_inner_loop(), clock, judge
+    )
     if intact is None or (point := intact.point) is None:
         secured = search.run(None, snapshot.known_state, snapshot.present_outages)
     else:
@@ -82,6 +84,16 @@ def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
         warn(
             f"The outage of {listing(labels)} cuts off one end of a dcline, but as in runpp the "
             "other end keeps its power. To lose the dcline too, put both into one group."
+        )
+    crossing = (
+        sorted(check.wiring.out_of_phase.intersection(check.free.operations))
+        if snapshot.options.resupply
+        else []
+    )
+    if rows := [check.wiring.operations[at].rows[0] for at in crossing]:
+        warn(
+            f"{listing(f'{row.element_table} {row.element}' for row in rows)}: no re-supply uses "
+            "this, since the phases on its two sides differ. Check the transformers' shifts."
         )
     if not snapshot.options.resupply and (labels := _within_reach_of_ties(check)):
         warn(

@@ -12,6 +12,7 @@ from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
+from pp_discrete_opf.grid.columns import numbers
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
 from pp_discrete_opf.grid.switches import Operation, read_operations
 from pp_discrete_opf.options import Options
@@ -20,6 +21,7 @@ from pp_discrete_opf.plausibility.net import warn_of_doubtful_grid, warn_of_doub
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import Runpp, node_voltages
 from pp_discrete_opf.powerflow.verification import Verified, present_flow
+from pp_discrete_opf.resupply.plans import PRIORITY
 from pp_discrete_opf.scenario.problems import on_conversion, start_from, with_switched_gens
 from pp_discrete_opf.scenario.scenario import Scenario
 from pp_discrete_opf.scenario.wiring import Wiring
@@ -56,6 +58,8 @@ class Study:
             find_solver(options.solver)
         self.options, self.runpp = options, Runpp(net, options)
         self._check(self.runpp.net)
+        if options.resupply:
+            numbers(net, "load", PRIORITY)  # refuses text before any work is done
         self.rows = read_rows(net) if rows is None else rows
         self.outages = (
             None if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
@@ -207,7 +211,7 @@ class Snapshot:
         def make() -> OutageCheck:
             net, resupply = self.runpp.net, self.options.resupply
             can_switch = self.options.max_switchings != 0 or resupply
-            curative = read_curative(net, problem, self.switchable * can_switch, resupply)
+            curative = read_curative(net, problem, self.switchable if can_switch else (), resupply)
             outages = in_service(net, self.outages or (), problem)
             wiring = (
                 self.wiring
@@ -243,7 +247,7 @@ class Snapshot:
                 warn(f"{name} has no effect without switches. Call create_discrete_switches first.")
         if self.options.confirm_outages == "all" and self.outages is None:
             warn("confirm_outages has no effect without outages. Pass nminus1_cases, too.")
-        if self.options.resupply and not self.outage_check.resupplying.operations:
+        if self.options.resupply and not self.outage_check.free.operations:
             warn(
                 "resupply has no switch to operate. Set 'curative' in net.discrete_switch; for "
                 "open points that are lines out of service, add rows with table='line'."
