@@ -136,9 +136,11 @@ class Snapshot:
     before: Verified | None  # the present setpoints' power flow; None if it diverges or is not run
     start: State | None = None  # where the search begins, if not at `before`
 
-    @property
+    is_variant: bool = False  # one of the many that a loop over topologies or gens tries
+
+    @cached_property
     def options(self) -> Options:
-        return self.study.options
+        return self.study.options.for_inner_loop() if self.is_variant else self.study.options
 
     def under(self, scenario: Scenario) -> Snapshot:
         """In another topology, or with other gens running. The problem stays as it was posed."""
@@ -148,34 +150,19 @@ class Snapshot:
         converged = runpp.run()
         problem = with_switched_gens(self.problem, self.runpp.net, scenario.switched_gens)
         problem = on_conversion(problem, runpp.net, self.study.rows)
+        variant = replace(self, runpp=runpp, problem=problem, before=None, is_variant=True)
         if not converged:
-            return Snapshot(
-                self.study,
-                runpp,
-                problem,
-                self.outages,
-                None,
-                start_from(problem, self.problem, self.known_state),
-            )
-        start = problem.present_state(
-            None if self.options.init == "flat" else node_voltages(runpp.net)
-        )
+            return replace(variant, start=start_from(problem, self.problem, self.known_state))
+        start_pu = None if self.options.init == "flat" else node_voltages(runpp.net)
         # A gen that starts or stops does not keep its present power.
         is_present = self.before is not None and not scenario.switched_gens
-        return Snapshot(
-            self.study,
-            runpp,
-            problem,
-            self.outages,
-            present_flow(runpp, problem) if is_present else None,
-            start,
-        )
+        before = present_flow(runpp, problem) if is_present else None
+        return replace(variant, before=before, start=problem.present_state(start_pu))
 
     @property
     def known_state(self) -> State:
-        return (self.before.state if self.before else self.start) or self.problem.present_state(
-            None
-        )
+        known = self.before.state if self.before else self.start
+        return known or self.problem.present_state(None)
 
     @cached_property
     def operations(self) -> tuple[Operation, ...]:
