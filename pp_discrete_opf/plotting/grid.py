@@ -64,8 +64,8 @@ def plot_grid(
     violations = check_limits(net, flow_limit)
     violated = set(zip(violations.table, violations.element, strict=True))
     plan = None if outage is None else read_plan(net, outage)
-    ax, places = style.axes(ax, 5.5), _places(net)
-    _draw_branches_and_buses(ax, as_switched(net), places, violated)
+    ax, places = style.axes(ax, 5.5), bus_places(net)
+    draw_branches_and_buses(ax, as_switched(net), places, violated)
     violation_look = {"marker": "X", "color": style.VERMILION, "s": 70}
     marks = [
         ("slack", _slack_buses(net), {"marker": "s", "color": style.BLACK, "s": 45}),
@@ -145,7 +145,7 @@ def _switch_place(net: pandapowerNet, places: Places, table: str, element: int) 
     return middle if bus is None else (middle + places[bus]) / 2
 
 
-def _draw_branches_and_buses(
+def draw_branches_and_buses(
     ax: Axes, net: pandapowerNet, places: Places, violated: set[tuple[str, int]]
 ) -> None:
     drawn = private_copy(net)
@@ -189,7 +189,7 @@ def _other_branches(net: pandapowerNet) -> Iterator[tuple[tuple[str, int], int, 
         yield ("switch", switch), bus, far_bus
 
 
-def _places(net: pandapowerNet) -> Places:
+def bus_places(net: pandapowerNet) -> Places:
     points = [
         json.loads(geo) if isinstance(geo, str) else geo for geo in net.bus.get("geo", [None])
     ]
