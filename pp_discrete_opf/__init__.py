@@ -14,6 +14,8 @@ from pp_discrete_opf.results.apply import apply_setpoints
 from pp_discrete_opf.results.result import DiscreteOPFResult
 from pp_discrete_opf.run import build_model, runopp_discrete
 from pp_discrete_opf.studies.check import check_limits
+from pp_discrete_opf.studies.hosting.driver import run_hosting_capacity
+from pp_discrete_opf.studies.hosting.result import HostingCapacityResult
 from pp_discrete_opf.studies.schedule.driver import run_schedule_discrete
 from pp_discrete_opf.studies.schedule.folder import load_schedule_discrete
 from pp_discrete_opf.studies.schedule.result import ScheduleResult
@@ -41,6 +43,7 @@ __version__ = "0.2.0"
 __all__ = [
     "DiscreteOPFResult",
     "DiscreteOPFWarning",
+    "HostingCapacityResult",
     "InfeasibleError",
     "InputError",
     "NumericalError",
@@ -66,6 +69,7 @@ __all__ = [
     "load_schedule_discrete",
     "load_timeseries_discrete",
     "networks",
+    "run_hosting_capacity",
     "run_schedule_discrete",
     "run_timeseries_discrete",
     "runopp_discrete",

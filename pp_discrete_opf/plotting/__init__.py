@@ -8,6 +8,7 @@ except ImportError as error:
         'pip install ".[plot]" in a clone.'
     ) from error
 
+from pp_discrete_opf.plotting.capacity import plot_capacity
 from pp_discrete_opf.plotting.charts import plot_history, plot_levels, plot_loadings, plot_voltages
 from pp_discrete_opf.plotting.grid import plot_grid
 from pp_discrete_opf.plotting.outages import plot_outages
@@ -15,6 +16,7 @@ from pp_discrete_opf.plotting.schedule import plot_schedule
 from pp_discrete_opf.plotting.timeseries import plot_curtailment, plot_energy
 
 __all__ = [
+    "plot_capacity",
     "plot_curtailment",
     "plot_energy",
     "plot_grid",

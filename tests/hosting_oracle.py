@@ -1,0 +1,91 @@
+"""Whether new plants keep the limits, by pandapower alone."""
+
+import copy
+import itertools
+import math
+
+import pandapower as pp
+import pandas as pd
+from random_nets.judge import NO_POWER_FLOW, Judge
+
+# The package's own, by the unit that ends a quantity's name.
+TOLERANCES = {"pu": 1e-5, "percent": 1e-3, "mw": 1e-4, "mvar": 1e-4}
+
+
+class Oracle:
+    def __init__(self, net, buses, outages=(), fed_per_mw=1.0, flow_limit="current", **options):
+        """`outages` are lists of the (table, element) pairs that fail."""
+        net = copy.deepcopy(net)
+        net.sgen = net.sgen.drop(columns="curative", errors="ignore")
+        self.sgens = {bus: pp.create_sgen(net, bus, 0.0) for bus in buses}
+        self.judge, self.fed_per_mw = Judge(net, options, flow_limit), complex(fed_per_mw)
+        self.outages = [(), *outages]
+
+    def readings(self, setpoints, failed):
+        readings = self.judge.state(setpoints, failed).readings["lasting" if failed else "intact"]
+        return None if readings == [NO_POWER_FLOW] else {row[:3]: row for row in readings}
+
+    def setpoints(self, plants_mw, positions=()):
+        setpoints = dict(positions)
+        for bus, p_mw in plants_mw.items():
+            setpoints["sgen", self.sgens[bus], "p_mw"] = p_mw * self.fed_per_mw.real
+            setpoints["sgen", self.sgens[bus], "q_mvar"] = p_mw * self.fed_per_mw.imag
+        return setpoints
+
+    def keeps_limits(self, plants_mw, positions=(), tolerances=1.0):
+        """A limit that is violated without the plants may stay as it is."""
+        for failed in self.outages:
+            if (before := self.readings({}, failed)) is None:
+                continue
+            if (after := self.readings(self.setpoints(plants_mw, positions), failed)) is None:
+                return False
+            for key, row in after.items():
+                room = tolerances * TOLERANCES[row.quantity.rpartition("_")[2]]
+                value_before = before[key].value if key in before else math.nan
+                if row.value > max(row.high, value_before) + room:
+                    return False
+                if row.value < min(row.low, value_before) - room:
+                    return False
+        return True
+
+    def bisected_mw(self, bus, high_mw=1.0, precision=1e-3):
+        low_mw = 0.0
+        while self.keeps_limits({bus: high_mw}):
+            low_mw, high_mw = high_mw, 2 * high_mw
+        while high_mw - low_mw > max(precision * low_mw, 1e-6):
+            p_mw = (low_mw + high_mw) / 2
+            low_mw, high_mw = (p_mw, high_mw) if self.keeps_limits({bus: p_mw}) else (low_mw, p_mw)
+        return low_mw
+
+    def faults(self, result, all_positions=((),)):
+        """Where a capacity breaks a limit, or 1 % more keeps all in one of `all_positions`."""
+        for bus, p_mw in result.capacity.capacity_mw.items():
+            if math.isfinite(p_mw):
+                if not self.keeps_limits({bus: p_mw}, positions_of(result, bus)):
+                    yield bus, "too large"
+                more = {bus: 1.01 * p_mw + 1e-6}
+                if any(self.keeps_limits(more, positions, 0.0) for positions in all_positions):
+                    yield bus, "too small"
+
+
+def positions_of(result, bus):
+    rows = result.setpoints[result.setpoints.bus == bus]
+    return {(row.table, row.element, row.column): row.value for row in rows.itertuples()}
+
+
+def positions_of_draw(net):
+    """All that the taps and shunts of a random net may take."""
+    devices = []
+    if len(net.get("discrete_trafo", ())):
+        for table in ("trafo", "trafo3w"):
+            elements = net.discrete_trafo.get(table, pd.Series()).dropna()
+            cells = [(table, int(element), "tap_pos") for element in elements]
+            devices.append(
+                [dict.fromkeys(cells, position) for position in (-1, 0, 1)] if cells else [{}]
+            )
+    if len(net.get("discrete_shunt", ())):
+        devices.append([{("shunt", 0, "step"): at} for at in range(int(net.shunt.max_step[0]) + 1)])
+    return [
+        {cell: value for device in combination for cell, value in device.items()}
+        for combination in itertools.product(*devices)
+    ]
