@@ -5,7 +5,6 @@ import itertools
 import math
 
 import pandapower as pp
-import pandas as pd
 from random_nets.judge import NO_POWER_FLOW, Judge
 
 # The package's own, by the unit that ends a quantity's name.
@@ -77,12 +76,9 @@ def positions_of_draw(net):
     """All that the taps and shunts of a random net may take."""
     devices = []
     if len(net.get("discrete_trafo", ())):
-        for table in ("trafo", "trafo3w"):
-            elements = net.discrete_trafo.get(table, pd.Series()).dropna()
-            cells = [(table, int(element), "tap_pos") for element in elements]
-            devices.append(
-                [dict.fromkeys(cells, position) for position in (-1, 0, 1)] if cells else [{}]
-            )
+        for table, rows in net.discrete_trafo.groupby("table"):
+            cells = [(table, element, "tap_pos") for element in rows.trafo]
+            devices.append([dict.fromkeys(cells, position) for position in (-1, 0, 1)])
     if len(net.get("discrete_shunt", ())):
         devices.append([{("shunt", 0, "step"): at} for at in range(int(net.shunt.max_step[0]) + 1)])
     return [

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,8 @@ from pp_discrete_opf.studies.hosting.search import UNLIMITED, Headroom
 
 UNCONFIRMED = "unconfirmed"
 _SAME_VOLTAGE_PU = limits.VOLTAGE_TOLERANCE_PU / 10  # so that no limit hides in the difference
+_NOISE = 0.1  # in tolerances: above the error of either solver
+_MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
 # Where the power flow ends, runpp gives up a little before our solver. All stay within 1 %.
 _RETREATS = (1.0, 0.999, 0.995)
 
@@ -84,7 +86,7 @@ class Confirmation:
 
     def _agrees(self, case: CaseFlows, trial: Trials, p_mw: Floats, solved: Solved) -> bool:
         """Whether our power flow keeps the limits, and `runpp` arrives at the same state."""
-        if not solved.excess.max() <= 0.5:  # of a tolerance, for the solver's own error
+        if not solved.excess.max() <= _NOISE:
             return False
         net = self._scenario(case, trial, p_mw, solved).net(self._runpp.net)
         voltage_pu: Complexes = solved.circuit.voltages(solved.z)[:, 0]
@@ -94,13 +96,25 @@ class Confirmation:
             if theirs_pu is not None and abs(theirs_pu - by_node_pu).max() < _SAME_VOLTAGE_PU:
                 return True
         by_bus_pu = np.append(voltage_pu, 1.0)[case.bus_nodes]
-        try:
-            return any(
-                self._runpp.run_on(net, start) and self._has_results(net, case, solved)
-                for start in ({}, start_at(by_bus_pu))
-            )
-        except InputError:  # such as a distributed slack that has lost all its weights
-            return False
+        for start in ({}, start_at(by_bus_pu)):
+            settled = self._settled(net, start)
+            if settled is not None and self._has_results(settled, case, solved):
+                return True
+        return False
+
+    def _settled(self, net: pandapowerNet, start: dict[str, Any]) -> pandapowerNet | None:
+        """Solved, with the controllers gone on as in `run_control` until they rest."""
+        for _ in range(_MOST_CONTROLLER_STEPS):
+            try:
+                if not self._runpp.run_on(net, start):
+                    break
+            except InputError:  # such as a distributed slack that has lost all its weights
+                break
+            if not (steps := self._runpp.on(net).controller_steps()):
+                return net
+            cells = Values("sgen", "q_mvar", list(steps), list(steps.values()))
+            net = Scenario(values=[cells]).net(net)
+        return None
 
     def _scenario(self, case: CaseFlows, trial: Trials, p_mw: Floats, solved: Solved) -> Scenario:
         grid, circuit = self._grid, solved.circuit
@@ -137,4 +151,4 @@ class Confirmation:
         excess = (
             solved.excess[rows, 0] + (theirs - solved.values[rows, 0]) * case.rows.scales[rows, 0]
         )
-        return not (excess > 1).any() and not self._runpp.on(net).controller_steps()
+        return not (excess > _NOISE).any()

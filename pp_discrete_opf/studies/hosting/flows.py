@@ -20,9 +20,9 @@ from pp_discrete_opf.studies.hosting.limits import NO_POWER_FLOW, LimitRows
 from pp_discrete_opf.studies.hosting.request import Plant
 
 NO_SOLUTION = -2  # in the place of a row of the limits
-_ERROR_PU = 1e-8  # a thousandth of the tolerance on voltages
-# In tolerances: a limit that is violated already may move by rounding, but not by what counts.
-_NOT_WORSE = 0.5
+# A limit that is violated already is no worse within its tolerance, less the solver's error.
+_NOT_WORSE = 0.995
+_PILOT_ERROR_PU = 1e-5  # it gives only a start
 _FEWEST_COLUMNS_FOR_PILOT = 16  # below this, its own Jacobian costs more than it saves
 
 
@@ -171,13 +171,15 @@ class CaseFlows:
         if len(p_mw) >= _FEWEST_COLUMNS_FOR_PILOT and (nodes == nodes[:, :1]).all():
             # All have the same buses, so the middle one shows the others the way.
             pilot = np.argsort(p_mw)[len(p_mw) // 2 :][:1]
-            z, converged = newton.solve(circuit, start[:, pilot], demand_pu[:, pilot], near, 1e-5)
+            z, converged = newton.solve(
+                circuit, start[:, pilot], demand_pu[:, pilot], near, _PILOT_ERROR_PU
+            )
             if converged.all() and p_mw[pilot] > 0:
                 near = newton.Jacobian(circuit, z[:, 0], demand_pu[:, pilot])
                 if trials.positions is None:
                     change = (z - start[:, pilot])[circuit.unknowns]
                     start[circuit.unknowns] += change * (p_mw / p_mw[pilot])
-        z, converged = newton.solve(circuit, start, demand_pu, near, _ERROR_PU)
+        z, converged = newton.solve(circuit, start, demand_pu, near)
         return circuit, z, converged[0]
 
 

@@ -13,7 +13,7 @@ from pp_discrete_opf.studies.hosting.grid import HostingGrid
 
 PRECISION = 2e-4  # of a capacity, as a share of it: far below what the grid's data can tell
 UNLIMITED = -1  # in the place of a row: the ceiling was reached
-_NOTHING_PU = 1e-7  # a capacity below this is 0: the solver's error is a tenth of it
+_NOTHING_PU = 1e-7  # a capacity below this is 0: it is near the solver's error
 _FIRST_POWER_PU = 0.01  # of a typical branch's rating, where all is still linear
 _REACH_PU = 5e3  # as many times that rating is no plant, and the solver calls twice it divergence
 # By how much the power may grow in one step. Kinks, as from Q limits, make the tangents unreliable.
