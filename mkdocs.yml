@@ -27,6 +27,7 @@ nav:
       - constraints.md
       - timeseries.md
       - schedules.md
+      - hosting.md
       - troubleshooting.md
   - Background:
       - runopp.md

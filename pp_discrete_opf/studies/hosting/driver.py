@@ -93,6 +93,7 @@ def run_hosting_capacity(
     Raises:
         InputError: The net or an argument cannot be used, or the power flow has no solution
             even without a new plant.
+        NumericalError: An outage has a power flow that only `runpp` finds.
     """
     require_net(net)
     plant, settings = Plant(kind, power_factor, q_mode, max_voltage_rise_percent), _read(options)

@@ -146,7 +146,7 @@ class CaseFlows:
         """Whether one power flow shows that all powers up to `p_mw` keep the limits.
 
         Currents are convex in the plant's power. A voltage bulges above the straight line between
-        its two ends by about a quarter of the square of its complex change; four times that is kept.
+        its two ends by about a quarter of its complex change squared; four times that is kept.
         """
         solved, count = self.solve(trials, p_mw), self._standing.node_count
         change = abs(solved.z[: 2 * count] - self._z[: 2 * count, trials.steps])

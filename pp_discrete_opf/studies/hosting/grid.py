@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 from dataclasses import replace
 
-import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Ints
-from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.errors import InputError, NumericalError
 from pp_discrete_opf.grid.case import saturable_nodes
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.scenario.wiring import Wiring
-from pp_discrete_opf.security.outages import failing_buses, in_service
+from pp_discrete_opf.security.outages import Outage, failing_buses, in_service
 from pp_discrete_opf.security.states import GridState, StagedCases
 from pp_discrete_opf.studies.hosting.flows import CaseFlows, Injections, without_solution
 from pp_discrete_opf.studies.hosting.request import Plant
@@ -68,6 +68,18 @@ class HostingGrid:
         self.set_steps(self.present)
         if not self.cases[0].has_solution.all():
             raise no_power_flow(when)
+        for case in self.cases:
+            if case.outage and not case.has_solution.all():
+                self._confirm_divergence(case.outage)
+
+    def _confirm_divergence(self, outage: Outage) -> None:
+        """Such an outage limits nothing, so it must not be our solver's fault."""
+        with contextlib.suppress(InputError):  # as a distributed slack that has lost its weights
+            if self.snapshot.runpp.run_on(outage.scenario().net(self.net), {}):
+                raise NumericalError(
+                    f"After the outage of {outage.label}, runpp finds a power flow but our solver "
+                    "does not, so no capacity is safe. Leave it out of nminus1_cases."
+                )
 
     def set_steps(self, injections: Injections) -> None:
         for case in self.cases:

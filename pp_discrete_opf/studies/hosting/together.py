@@ -14,7 +14,7 @@ from pp_discrete_opf.studies.hosting.search import PRECISION, Headroom, batches,
 _DIFFERENCE_STEP = 1e-3  # large against the solver's error, and small against any curvature
 _FIRST_RADIUS, _LAST_RADIUS = 0.5, 1e-4  # of the trust region; the last is below the precision
 _MOST_ROUNDS = 100  # only a guard: the trust region ends the search long before
-# Once a voltage has stopped the plants on their way up. Its hump is then missed by 1 % of its height.
+# Once a voltage has stopped the plants on their way up. They find its hump within 1 %.
 _POINTS_ON_THE_WAY = 12
 _CORRECTIONS = 2  # of a linear program by the curvature that the power flow then shows
 
