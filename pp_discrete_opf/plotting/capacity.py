@@ -66,7 +66,7 @@ def _map(net: pandapowerNet, result: HostingCapacityResult, ax: Axes | None) -> 
     ):
         if is_marked.any():
             marked = points[is_marked.to_numpy()]
-            ax.scatter(*marked.T, marker=marker, color=style.BLACK, zorder=4, label=label)
+            ax.scatter(*marked.T, marker=marker, color=style.BLACK, zorder=6, label=label)
     if not has_number.all():
         style.legend(ax)
     ax.set_axis_off()

@@ -68,9 +68,9 @@ class HostingGrid:
         self.set_steps(self.present)
         if not self.cases[0].has_solution.all():
             raise no_power_flow(when)
-        for case in self.cases:
-            if case.outage and not case.has_solution.all():
-                self._confirm_divergence(case.outage)
+        for flows in self.cases:
+            if flows.outage and not flows.has_solution.all():
+                self._confirm_divergence(flows.outage)
 
     def _confirm_divergence(self, outage: Outage) -> None:
         """Such an outage limits nothing, so it must not be our solver's fault."""

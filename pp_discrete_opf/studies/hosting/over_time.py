@@ -75,7 +75,7 @@ class OverTime:
             while len(columns):
                 self._search(steps, columns, n_jobs, shows_progress=len(sample) < len(running))
                 # Where the sample has misled, each step is searched up to its limit.
-                columns = np.array([at for at in columns if self._may_be_larger(at, percent)], int)
+                columns = columns[[self._may_be_larger(at, percent) for at in columns.tolist()]]
                 self._largest_mw[columns] = np.inf
         finally:
             worker.forget(self._run.run_id)

@@ -104,10 +104,10 @@ def _injections(grid: HostingGrid, profiles: Profiles) -> Injections:
 
 
 def _powers_mva(net: pandapowerNet, table: str, profiles: Profiles, count: int) -> Complexes:
-    columns = {}
+    columns: dict[str, Complexes] = {}
     for column in POWER_COLUMNS:
         present = numbers(net, table, column, float(column == "scaling"))
-        columns[column] = np.repeat(present[:, None], count, axis=1)
+        columns[column] = np.repeat(present[:, None] + 0j, count, axis=1)
         if (frame := profiles.get((table, column))) is not None:
             columns[column][net[table].index.get_indexer(frame.columns)] = frame.to_numpy().T
     return (columns["p_mw"] + 1j * columns["q_mvar"]) * columns["scaling"]
