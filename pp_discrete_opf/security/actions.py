@@ -35,6 +35,7 @@ _UNMOVED_PU = 1e-6  # what a solver leaves
 class Action(NamedTuple):
     state: State  # the setpoints afterwards
     operations: tuple[int, ...]  # in an order that can be carried out
+    setpoints_at: int | None = None  # after so many operations; by default after all
 
 
 class Actions:
@@ -43,7 +44,7 @@ class Actions:
     def __init__(
         self, problem: Problem, check: OutageCheck, options: Options, clock: Clock
     ) -> None:
-        self._problem, self._check, self._curative = problem, check, check.resupplying
+        self._problem, self._check, self._curative = problem, check, check.free
         self._options, self._clock = options.for_inner_search(), clock
 
     def least(self, state: State, at: int) -> Action | None:
@@ -62,6 +63,10 @@ class Actions:
                 case = self._check.case(at, "nminus1", topology)
                 posed = action_problem(self._problem, self._curative, case, state)
                 answer = run_ranked(posed, state, self._options, self._clock, None, explains=False)
+                if answer.failure is not None and answer.failure.obstacle == "breakdown":
+                    self._clock.breakdown = (
+                        f"The solver broke down on an action after the outage of {case.label}."
+                    )
                 if (point := answer.point) is not None and answer.failure is None:
                     after = point.space.state(point.z, 1)
                     action = self.from_solution(state, after, case, at, topology)
@@ -112,9 +117,8 @@ class Actions:
         rules = {term.unit: term for term in self._problem.objective.deviations}
         moved_mw: dict[float, float] = defaultdict(float)
         for unit in self._curative.units:
-            priority, weight = (
-                (rules[unit].priority, rules[unit].weight) if unit in rules else (0.0, 1.0)
-            )
+            priority = rules[unit].priority if unit in rules else 0.0
+            weight = rules[unit].weight if unit in rules else 1.0
             moved_mw[priority] += weight * abs(after.p_mw[unit] - preventive.p_mw[unit])
         by_priority = [
             round(moved_mw[priority], _SAME_MW_DIGITS)
@@ -127,6 +131,7 @@ class Actions:
 
     def _ranked(self, state: State, at: int) -> list[tuple[Topology, float]]:
         """No switching, and then the most promising ones, each with the violation it leaves."""
+        self._clock.remaining_s()
         check = self._check
         if not check.curative.operations:
             return [(PRESENT, math.inf)]
