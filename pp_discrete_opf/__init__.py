@@ -38,7 +38,7 @@ from pp_discrete_opf.tables.create_switch import create_discrete_switch, create_
 from pp_discrete_opf.tables.files import from_pickle, let_sqlite_store_steps
 from pp_discrete_opf.tables.sync import sync_discrete_tables
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DiscreteOPFResult",
