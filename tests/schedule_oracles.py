@@ -5,11 +5,45 @@ import itertools
 import math
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from helpers import keeps_limits, runpp
 
 import pp_discrete_opf as ppd
+
+
+def add_storage(net, bus=2, p_mw=2.0, max_e_mwh=4.0, efficiency=None, **columns):
+    defaults = {"soc_percent": 50.0, "controllable": True, "min_p_mw": -p_mw, "max_p_mw": p_mw}
+    defaults |= {"min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    if efficiency:
+        defaults |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
+    pp.create_storage(net, bus, 0.0, max_e_mwh, **defaults | columns)
+    return net
+
+
+def copper_plate():
+    """A load of 8 MW behind a cable so short that it loses nothing, at 50 EUR a MWh."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20.0, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 0.1, "NA2XS2Y 1x185 RM/25 12/20 kV", max_loading_percent=100.0)
+    pp.create_load(net, 1, 8.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    return net
+
+
+def add_gen(net, min_mw, max_mw, price=40.0, is_on=True, ramp_mw_per_min=math.nan, **row):
+    limits = {"min_p_mw": min_mw, "max_p_mw": max_mw, "min_q_mvar": -3.0, "max_q_mvar": 3.0}
+    gen = pp.create_gen(net, 1, min_mw, in_service=is_on, controllable=True, **limits)
+    net.gen.loc[gen, "max_ramp_mw_per_min"] = ramp_mw_per_min
+    pp.create_poly_cost(net, gen, "gen", price)
+    ppd.create_discrete_gen(net, gen, **row)
+    return gen
+
+
+def prices_of(prices):
+    return {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({0: prices}, dtype=float)}
 
 
 def single_calls(net, profiles, cells, **options):

@@ -23,6 +23,7 @@ from helpers import (
 )
 from pandapower.control.controller import DERController as der
 from schedule_oracles import (
+    add_storage,
     assert_energy_adds_up,
     best_path,
     best_positions,
@@ -34,7 +35,7 @@ from schedule_oracles import (
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
-from pp_discrete_opf.studies.schedule import horizon, models, rolling, steppers, trials
+from pp_discrete_opf.studies.schedule import bounds, horizon, planner, rolling, solves
 
 TAPS = [0, 1, 2]
 FEEDER = ppd.networks.four_bus_feeder()
@@ -53,15 +54,6 @@ def feeder(tight=False, **tap):
         net.bus.loc[1:, ["min_vm_pu", "max_vm_pu"]] = 0.985, 1.03
     if tap:
         ppd.create_discrete_trafo(net, 0, positions=TAPS, **tap)
-    return net
-
-
-def add_storage(net, bus=2, p_mw=2.0, max_e_mwh=4.0, efficiency=None, **columns):
-    own = {"soc_percent": 50.0, "controllable": True, "min_p_mw": -p_mw, "max_p_mw": p_mw}
-    own |= {"min_q_mvar": 0.0, "max_q_mvar": 0.0}
-    if efficiency:
-        own |= {"charge_efficiency": efficiency, "discharge_efficiency": efficiency}
-    pp.create_storage(net, bus, 0.0, max_e_mwh, **own | columns)
     return net
 
 
@@ -129,13 +121,13 @@ def test_each_fast_path_gives_what_the_plain_one_does(monkeypatch):
     run = functools.partial(ppd.run_schedule_discrete, step_minutes=60, method="milp")
     quick = run(net, profiles).objective
     with monkeypatch.context() as large:
-        large.setattr(models, "_MOST_OPEN_LEVELS", -1)
+        large.setattr(planner, "_MOST_BINARIES", -1)
         rough = replayed(net, profiles).objective
     idle = run(feeder(True, cost_per_step=1.0), profiles).objective
     assert quick - 1e-3 <= rough <= (quick + idle) / 2 < idle
     # Without reused solves, kept conversions and screening.
-    monkeypatch.setattr(trials.Trials, "known", lambda own, row, pins: own._seen[row].get(pins))
-    monkeypatch.setattr(steppers, "_MOST_TAPS", 0)
+    monkeypatch.setattr(bounds.Bounds, "contains", lambda wider, narrower: False)
+    monkeypatch.setattr(solves, "_MOST_TAPS", 0)
     plain = run(net, profiles, log_variables=["res_bus.vm_pu"]).objective
     assert quick == pytest.approx(plain, abs=1e-3)
 

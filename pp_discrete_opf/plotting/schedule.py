@@ -76,7 +76,7 @@ def _positions(result: ScheduleResult) -> list[tuple[str, pd.Series]]:
     return [
         (_label(result, table, element), result.positions[table, column, element])
         for (table, column, element), count in counts.items()
-        if column != CAP_COLUMN and (count or len(counts) <= len(_COLOURS))
+        if column not in (CAP_COLUMN, "p_mw") and (count or len(counts) <= len(_COLOURS))
     ]
 
 

@@ -7,39 +7,43 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, listing, warn
-from pp_discrete_opf.grid.columns import (
-    Cells,
-    describe,
-    element_name,
-    flags,
-    numbers,
-)
+from pp_discrete_opf.grid.columns import Cells, describe, element_name, flags, numbers
 from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.grid.switches import read_operations
 from pp_discrete_opf.grid.units import UNIT_TABLES, Range, Unit
 from pp_discrete_opf.options import ObjectiveName, Options
 from pp_discrete_opf.scenario.scenario import Scenario, Values
-from pp_discrete_opf.studies.schedule.storages import (
-    EFFICIENCY_COLUMNS,
-    ENERGY_COLUMNS,
-    FINAL_COLUMN,
-    Storage,
-    read_storages,
-)
-from pp_discrete_opf.studies.schedule.wear import SlowDevice, read_devices
-from pp_discrete_opf.studies.snapshot import Study
-from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
+from pp_discrete_opf.studies.schedule import wear
+from pp_discrete_opf.studies.schedule.storages import CONSTANT_COLUMNS, Storage, read_storages
+from pp_discrete_opf.studies.schedule.wear import Key, SlowDevice
+from pp_discrete_opf.studies.snapshot import Snapshot, Study
+from pp_discrete_opf.studies.timeseries.profiles import Profiles
 from pp_discrete_opf.studies.timeseries.worker import step_of
 from pp_discrete_opf.tables.cells import cell
+from pp_discrete_opf.tables.schema import SHUNT, SWITCH, TRAFO, state_column
 
-Key = tuple[str, int]  # table, element
 RAMP_COLUMN = "max_ramp_mw_per_min"
+
+
+class RampBasis(NamedTuple):
+    """What a ramp must know of its unit in one step."""
+
+    unmoved_mw: float  # the power that the weather or the customer sets, and else 0
+    minimum_mw: float = 0.0  # of a gen while it runs
+
+    @classmethod
+    def of(cls, unit: Unit) -> RampBasis:
+        if unit.table == "sgen":
+            return cls(unit.p_mw if unit.only_down else unit.p_range_mw[1])
+        minimum_mw = max((unit.when_running or unit).p_range_mw[0], 0.0)
+        return cls(unit.p_mw * (unit.table == "load"), minimum_mw)
 
 
 @dataclass(frozen=True)
@@ -47,50 +51,45 @@ class Ramp:
     key: Key
     label: str
     step_mw: float  # how far it may be moved from one time step to the next
+    commitment: int | None  # the device of a gen that may stop
 
-    def reach_mw(self, own_change_mw: float) -> Range:
+    def reach_mw(self, unmoved_change_mw: float) -> Range:
         """It may also follow a change of its available power or its demand, which is no move."""
-        return min(own_change_mw, 0.0) - self.step_mw, max(own_change_mw, 0.0) + self.step_mw
+        return min(unmoved_change_mw, 0.0) - self.step_mw, max(
+            unmoved_change_mw, 0.0
+        ) + self.step_mw
 
-
-def unmoved_mw(unit: Unit) -> float:
-    """The power that the weather or the customer sets, and 0 for other units."""
-    if unit.table == "sgen":
-        return unit.p_mw if unit.only_down else unit.p_range_mw[1]
-    return unit.p_mw if unit.table == "load" else 0.0
+    def start_mw(self, basis: RampBasis) -> float:
+        """The most that a gen may start at, or stop from."""
+        return max(self.step_mw, basis.minimum_mw)
 
 
 @dataclass(frozen=True)
 class Couplings:
     hours: float  # of a time step
+    curative_hours: float  # 0 unless a storage can act after an outage
     objective: ObjectiveName
     storages: tuple[Storage, ...]
     devices: tuple[SlowDevice, ...]  # also those whose moves are only counted
     ramps: tuple[Ramp, ...]
 
     @property
-    def prices_storage_use(self) -> bool:
-        """Redispatch moves a storage away from the plan that its `p_mw` gives."""
-        return self.objective == "redispatch"
-
-    @property
     def counts_operations(self) -> bool:
-        return any(m.max_operations < math.inf for each in self.devices for m in each.members)
+        return any(m.max_operations < math.inf for device in self.devices for m in device.members)
 
     @cached_property
     def switches(self) -> list[int]:
         """The devices that are switches, in the order of the net's operations."""
-        return [at for at, device in enumerate(self.devices) if device.kind == "switch"]
+        return [number for number, device in enumerate(self.devices) if device.kind == "switch"]
 
     @cached_property
-    def held(self) -> list[int]:
+    def scheduled(self) -> list[int]:
         """The devices whose positions the schedule chooses. The switches form one topology."""
-        holds_topology = any(self.devices[at].is_coupled for at in self.switches)
-        return [
-            at
-            for at, device in enumerate(self.devices)
-            if (holds_topology if device.kind == "switch" else device.is_coupled)
-        ]
+        numbers = {number for number, device in enumerate(self.devices) if device.is_coupled}
+        numbers.update(ramp.commitment for ramp in self.ramps if ramp.commitment is not None)
+        return sorted(
+            numbers if numbers.isdisjoint(self.switches) else numbers.union(self.switches)
+        )
 
 
 def read_couplings(
@@ -104,50 +103,94 @@ def read_couplings(
         )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DiscreteOPFWarning)  # the first step gives them
-        study = Study(net, options)
+        study, first_step = Study(net, options), step_of(profiles, 0)
         # What takes part in any step is part of the schedule.
         taking_part = [
             Values(table, column, frame.columns, frame.max().to_numpy())
             for (table, column), frame in profiles.items()
             if column in ("in_service", "controllable", "closed")
         ]
-        snapshot = study.read(Scenario(values=[*step_of(profiles, 0).values, *taking_part]))
-    net, problem = snapshot.runpp.net, snapshot.problem
-    operations = read_operations(study.runpp.net, study.rows)
-    units = [unit for unit in problem.units if unit.is_dispatched]
-    storages = [unit for unit in units if unit.table == "storage"]
+        scenario = Scenario(values=[*first_step.values, *taking_part])
+        snapshot = study.read(scenario)
+        devices = _devices(snapshot, scenario, first_step.net(study.runpp.net), minutes)
+    units = [unit for unit in snapshot.problem.units if unit.is_dispatched]
+    elements = [unit.element for unit in units if unit.table == "storage"]
+    can_act = study.outages and flags(net, "storage", "curative", False).any()
     couplings = Couplings(
         minutes / 60,
-        problem.objective.name,
-        tuple(read_storages(net, [unit.element for unit in storages], final)),
-        tuple(read_devices(net, problem, operations, minutes)),
-        tuple(_ramps(net, units, minutes)),
+        options.curative_minutes / 60 if can_act else 0.0,
+        snapshot.problem.objective.name,
+        tuple(read_storages(study.runpp.net, profiles, elements, final, minutes / 60)),
+        tuple(devices),
+        tuple(_ramps(snapshot.runpp.net, units, devices, minutes)),
     )
     _check_profiles(profiles, couplings)
-
-    for storage, unit in zip(couplings.storages, storages, strict=True):
-        _check_powers(storage, unit, profiles, couplings.hours)
-    return couplings, problem
+    return couplings, snapshot.problem
 
 
-def _ramps(net: pandapowerNet, units: list[Unit], minutes: float) -> Iterator[Ramp]:
-    moved, idle = {unit.key: unit for unit in units}, []
+def _devices(
+    snapshot: Snapshot, scenario: Scenario, net: pandapowerNet, minutes: float
+) -> list[SlowDevice]:
+    """In the order of a stored state. Those that release 0.2 did not know come last."""
+    problem, study = snapshot.problem, snapshot.study
+    regulators, cut_off = list(problem.regulators), list[Regulator]()
+    missing = {row for row in study.rows if row.schema in (TRAFO, SHUNT)}
+    missing.difference_update(row for regulator in regulators for row in regulator.rows)
+    closing = [
+        Values(row.element_table, state_column(row.element_table), [row.element], 1.0)
+        for row in study.rows
+        if row.schema is SWITCH
+    ]
+    if missing and closing:  # a transformer that is switched in brings its tap along
+        for whole in study.read(Scenario(values=[*scenario.values, *closing])).problem.regulators:
+            if missing.issuperset(whole.rows):
+                cut_off.append(whole)
+            regulators = [whole if part.rows[0] in whole.rows else part for part in regulators]
+    of_units = [
+        device
+        for unit in problem.units
+        if unit.row is not None
+        for device in wear.unit_devices(net, unit, unit.row, minutes)
+    ]
+    return [
+        *(wear.regulator_device(net, regulator, minutes) for regulator in regulators),
+        *(
+            wear.switch_device(net, operation, minutes)
+            for operation in read_operations(study.runpp.net, study.rows)
+        ),
+        *sorted(of_units, key=lambda device: device.members[0].column != wear.CAP_COLUMN),
+        *(wear.regulator_device(net, regulator, minutes) for regulator in cut_off),
+    ]
+
+
+def _ramps(
+    net: pandapowerNet, units: list[Unit], devices: list[SlowDevice], minutes: float
+) -> Iterator[Ramp]:
+    """In the order of a stored state, in which gens that are off in the net come last."""
+    dispatched, idle, late = {unit.key: unit for unit in units}, [], []
+    commitments = {d.key: number for number, d in enumerate(devices) if d.kind == "commitment"}
     for table in (*UNIT_TABLES, "dcline"):
         rates, in_service = numbers(net, table, RAMP_COLUMN), flags(net, table, "in_service", True)
-        for at in np.flatnonzero((rates < math.inf) & in_service).tolist():
+        for at in np.flatnonzero(rates < math.inf).tolist():
             key = table, int(net[table].index[at])
+            if not in_service[at] and key not in dispatched:
+                continue
             if rates[at] < 0:
                 raise InputError(
                     f"{cell(*key, RAMP_COLUMN)}: {rates[at]:g} is negative. Give a rate of 0 or "
                     "more, which holds in both directions."
                 )
             label = describe(*key, element_name(net, *key))
-            if key in moved:
-                ramp = Ramp(key, label, float(rates[at]) * minutes)
-                _warn_if_stuck(net, ramp, moved[key])
+            if key not in dispatched:
+                idle.append(label)
+                continue
+            ramp = Ramp(key, label, float(rates[at]) * minutes, commitments.get(key))
+            _warn_if_stuck(net, ramp, dispatched[key])
+            if in_service[at]:
                 yield ramp
             else:
-                idle.append(label)
+                late.append(ramp)
+    yield from late
     if idle:
         warn(
             f"{listing(idle)}: {RAMP_COLUMN!r} has no effect on a slack, or on a unit that is not "
@@ -158,7 +201,8 @@ def _ramps(net: pandapowerNet, units: list[Unit], minutes: float) -> Iterator[Ra
 def _warn_if_stuck(net: pandapowerNet, ramp: Ramp, unit: Unit) -> None:
     if unit.row is not None and unit.row.steps is not None:
         steps_mw = unit.row.steps_mw(Cells(net)(*unit.key, "sn_mva"))
-        if (gap_mw := np.diff(steps_mw).max(initial=0.0)) > ramp.step_mw + 1e-9:
+        steps_mw = (unit.when_running or unit).levels_mw if unit.table == "gen" else steps_mw
+        if (gap_mw := np.diff(steps_mw).max(initial=0.0)) > ramp.step_mw + wear.SAME_POWER_MW:
             warn(
                 f"{cell(*ramp.key, RAMP_COLUMN)}: it allows {ramp.step_mw:g} MW a time step, but "
                 f"the unit's steps are up to {gap_mw:g} MW apart, so it can get stuck on one. "
@@ -168,10 +212,9 @@ def _warn_if_stuck(net: pandapowerNet, ramp: Ramp, unit: Unit) -> None:
 
 def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
     """The schedule sets these cells itself, or reads them once."""
-    columns = (*ENERGY_COLUMNS, *EFFICIENCY_COLUMNS, FINAL_COLUMN)
-    cells = [("storage", name, each.element) for each in couplings.storages for name in columns]
-    cells += [(each.key[0], RAMP_COLUMN, each.key[1]) for each in couplings.ramps]
-    cells += [member.cell for device in couplings.devices for member in device.members]
+    cells = [("storage", name, s.element) for s in couplings.storages for name in CONSTANT_COLUMNS]
+    cells += [(ramp.key[0], RAMP_COLUMN, ramp.key[1]) for ramp in couplings.ramps]
+    cells += [m.cell for d in couplings.devices if d.kind != "commitment" for m in d.members]
     for table, column, element in cells:
         if element in profiles.get((table, column), ()):
             raise InputError(
@@ -185,26 +228,3 @@ def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
                 f"profiles[('storage', 'controllable')], {storage.label}: a schedule controls a "
                 "storage in all steps or in none. Give 'in_service' as the profile."
             )
-
-
-def _check_powers(storage: Storage, unit: Unit, profiles: Profiles, hours: float) -> None:
-    count, gains_mwh = len(time_index(profiles)), []
-    for sign, column, own in zip((-1, 1), ("min_p_mw", "max_p_mw"), unit.p_limits_mw, strict=True):
-        frame = profiles.get(("storage", column), {})
-        ends = (
-            frame[storage.element].to_numpy() if storage.element in frame else np.full(count, own)
-        )
-        if (sign * ends < 0).any():
-            raise InputError(
-                f"{cell(*storage.key, column)}: {sign * (sign * ends).min():g} MW keeps it "
-                "working, but a scheduled storage must be able to rest. Let its P range include "
-                "0, or set controllable=False."
-            )
-        gains_mwh.append(storage.gain_mwh(float(ends.sum()), hours))
-    needed_mwh, noise_mwh = storage.final_mwh - storage.start_mwh, 1e-9 * storage.max_mwh
-    if needed_mwh < gains_mwh[0] - noise_mwh or needed_mwh > gains_mwh[1] + noise_mwh:
-        raise InputError(
-            f"{FINAL_COLUMN} of {storage.label}: its charge must change by {needed_mwh:g} MWh, but "
-            f"'min_p_mw' and 'max_p_mw' allow {gains_mwh[0]:g} to {gains_mwh[1]:g} MWh in {count} "
-            "steps. Choose a nearer charge, or 'free'."
-        )

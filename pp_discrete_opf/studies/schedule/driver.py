@@ -16,7 +16,6 @@ from pp_discrete_opf.grid.columns import element_name, write_numbers
 from pp_discrete_opf.options import StepOptions
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
-from pp_discrete_opf.studies.schedule.carry import Carry
 from pp_discrete_opf.studies.schedule.couplings import Couplings, read_couplings
 from pp_discrete_opf.studies.schedule.folder import ScheduleFolder
 from pp_discrete_opf.studies.schedule.horizon import (
@@ -25,12 +24,15 @@ from pp_discrete_opf.studies.schedule.horizon import (
     read_horizon,
     to_midnight,
     windows,
+    written_times,
 )
-from pp_discrete_opf.studies.schedule.pins import with_free_storage
+from pp_discrete_opf.studies.schedule.planner import CONFIRMING_SHARE
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
-from pp_discrete_opf.studies.schedule.rolling import Handover, Rolling
+from pp_discrete_opf.studies.schedule.rolling import Rolling
+from pp_discrete_opf.studies.schedule.solves import Solves
+from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.steps import ScheduleJob
-from pp_discrete_opf.studies.schedule.trials import Trials
+from pp_discrete_opf.studies.schedule.storages import ENERGY_LIMITS
 from pp_discrete_opf.studies.schedule.window import Prices
 from pp_discrete_opf.studies.timeseries.driver import (
     logged_pairs,
@@ -80,7 +82,7 @@ def run_schedule_discrete(
         log_variables: Result columns to keep, such as `[("res_bus", "vm_pu")]`.
         step_minutes: The length of a step. By default it is the spacing of a time index, and
             15 minutes for whole numbers.
-        **options: Those of `runopp_discrete`. `time_limit` holds for each solve of a step.
+        **options: Those of `runopp_discrete`. A window has `time_limit` for each of its steps.
 
     Returns:
         A `ScheduleResult`: a time series' result, the stored energy, the operations and the total.
@@ -90,26 +92,28 @@ def run_schedule_discrete(
             another run. This is found before any step is solved.
     """
     frames, minutes = read_steps(net, profiles, time_steps, step_minutes, n_jobs)
-    index, chosen = time_index(frames), StepOptions.from_arguments(options)
+    index, step_options = time_index(frames), StepOptions.from_arguments(options)
     horizon, overlap = read_horizon(horizon, overlap, minutes)
-    days = days_of(index, minutes, are_picked=time_steps is not None and step_minutes is None)
-    every = windows(len(index), horizon, overlap)
-    couplings, first = read_couplings(net, frames, chosen, minutes, final_soc_percent)
+    are_picked = time_steps is not None and step_minutes is None
+    days = days_of(index, minutes, are_picked, written_times(profiles, index))
+    spans = windows(len(index), horizon, overlap)
+    couplings, first_problem = read_couplings(net, frames, step_options, minutes, final_soc_percent)
     if couplings.counts_operations and horizon * minutes >= MINUTES_A_DAY:
-        every = to_midnight(every, horizon - overlap, days)
-    own_net, frames = _with_storages_at_rest(net, frames, couplings)
-    job = ScheduleJob(private_copy(own_net), chosen, logged_pairs(log_variables), couplings)
+        spans = to_midnight(spans, horizon - overlap, days)
+    idle_net, frames = _with_storages_at_rest(net, frames, couplings)
+    job = ScheduleJob(
+        private_copy(idle_net), step_options, logged_pairs(log_variables), couplings.devices
+    )
     said: set[str] = set()
-    finals = [repr(each.final_mwh) for each in couplings.storages]
     manifest = prepare(
-        own_net,
+        idle_net,
         job,
         frames,
         minutes,
         said,
         output_dir is not None,
         windows=[horizon, overlap],
-        final=finals,
+        final=[repr(storage.final_mwh) for storage in couplings.storages],
     )
     manifest = replace(
         manifest,
@@ -117,14 +121,23 @@ def run_schedule_discrete(
         names=manifest.names | _device_names(net, couplings),
         format_version=ScheduleFolder.format_version,
     )
-    trials = Trials(job, frames, n_jobs, functools.partial(warn_once, said=set()))
-    prices = Prices.of(with_free_storage(first, couplings), couplings)
-    folder = None if output_dir is None else ScheduleFolder(output_dir)
+    time_limit_s = step_options.time_limit
+    if time_limit_s and (couplings.storages or couplings.scheduled or couplings.ramps):
+        # A step is solved once uncoupled and once to confirm it, with the program in between.
+        job = replace(
+            job, options=replace(step_options, time_limit=CONFIRMING_SHARE * time_limit_s)
+        )
+    # Energy limits change no power flow, and would keep the steps from sharing a conversion.
+    of_grid = {key: frame for key, frame in frames.items() if key[1] not in ENERGY_LIMITS}
+    solves = Solves(job, of_grid or frames, n_jobs, functools.partial(warn_once, said=set()))
+    starts_a_day = [False, *(days[1:] != days[:-1]).tolist()]
+    prices = Prices.of(first_problem, couplings)
     try:
-        rolling = Rolling(trials, frames, days, prices)
-        chunks = _roll(rolling, every, folder, manifest, job, index, said)
+        rolling = Rolling(solves, couplings, prices, index, starts_a_day, time_limit_s)
+        folder = None if output_dir is None else ScheduleFolder(output_dir)
+        chunks = _roll(rolling, spans, folder, manifest, said)
     finally:
-        trials.close()
+        solves.close()
     return assemble_schedule(chunks, index, minutes, manifest.names)
 
 
@@ -132,36 +145,35 @@ def _with_storages_at_rest(
     net: pandapowerNet, profiles: Profiles, couplings: Couplings
 ) -> tuple[pandapowerNet, Profiles]:
     """A scheduled storage's `p_mw` is a result, unless redispatch reads it as a plan."""
-    elements = [each.element for each in couplings.storages]
-    if couplings.prices_storage_use or not elements:
+    elements = [storage.element for storage in couplings.storages]
+    if couplings.objective == "redispatch" or not elements:
         return net, profiles
-    own, key = private_copy(net), ("storage", "p_mw")
-    own["controller"] = net.controller
-    write_numbers(own, *key, elements, 0.0)
-    if key in profiles:
-        given = [each for each in couplings.storages if each.element in profiles[key]]
-        if planned := [each.label for each in given if profiles[key][each.element].any()]:
+    idle_net, key = private_copy(net), ("storage", "p_mw")
+    idle_net["controller"] = net.controller
+    write_numbers(idle_net, *key, elements, 0.0)
+    if (frame := profiles.get(key)) is not None:
+        if planned := [
+            s.label for s in couplings.storages if s.element in frame and frame[s.element].any()
+        ]:
             warn(
                 f"profiles[{key!r}], {listing(planned)}: the schedule chooses the power of a "
                 "controllable storage, so this is not used. Drop it, or set controllable=False."
             )
-        profiles = profiles | {key: profiles[key] * ~profiles[key].columns.isin(elements) + 0.0}
-    return own, profiles
+        profiles = profiles | {key: frame * ~frame.columns.isin(elements) + 0.0}
+    return idle_net, profiles
 
 
 def _device_names(net: pandapowerNet, couplings: Couplings) -> dict[str, str]:
-    keys = [(each.table, each.element) for device in couplings.devices for each in device.members]
-    keys += [each.key for each in couplings.storages]
+    keys = [member.key for device in couplings.devices for member in device.members]
+    keys += [storage.key for storage in couplings.storages]
     return {column_name(*key): name for key in keys if (name := element_name(net, *key))}
 
 
 def _roll(
     rolling: Rolling,
-    every: Sequence[range],
+    spans: Sequence[range],
     folder: ScheduleFolder | None,
     manifest: Manifest,
-    job: ScheduleJob,
-    index: pd.Index,
     said: set[str],
 ) -> list[pd.DataFrame]:
     """The chunks of all windows, from the folder as far as it has them."""
@@ -169,24 +181,23 @@ def _roll(
     warn_once(messages, said)
     if len(stored) == manifest.n_chunks:
         return list(stored.values())
-    first = min(next(n for n in range(manifest.n_chunks) if n not in stored), len(every) - 1)
-    handover = None
-    while folder is not None and first and (handover := folder.handover(first)) is None:
+    first = min(next(n for n in range(manifest.n_chunks) if n not in stored), len(spans) - 1)
+    start, resumed = CouplingState.at_start(rolling.couplings), None
+    while folder is not None and first and (resumed := folder.state(first, start)) is None:
         first -= 1
-    handover = handover or Handover(Carry.at_start(job.couplings))
-    chunks, size = [stored[number] for number in range(first)], manifest.chunk_size
+    state, chunks, size = resumed or start, [stored[n] for n in range(first)], manifest.chunk_size
     layout = {"total": manifest.n_steps, "initial": first * size, "unit": "step", "smoothing": 0}
-    with progress_bar(job.options.progress, **layout) as bar:
-        for number, rows in list(enumerate(every))[first:]:
-            is_last = number == len(every) - 1
+    with progress_bar(rolling.solves.job.options.progress, **layout) as bar:
+        for number, rows in list(enumerate(spans))[first:]:
+            is_last = number == len(spans) - 1
             with recorded_warnings() as messages:
-                table, handover = rolling.run(rows, len(rows) if is_last else size, handover)
+                table, state = rolling.run(rows, len(rows) if is_last else size, state)
             if folder is not None and not is_last:
-                folder.save_handover(number + 1, handover)
-            for start in range(0, len(table), size):
-                chunks.append(table.iloc[start : start + size])
+                folder.save_state(number + 1, state)
+            for row in range(0, len(table), size):
+                chunks.append(table.iloc[row : row + size])
                 if folder is not None:
-                    folder.save(len(chunks) - 1, chunks[-1], index, messages)
+                    folder.save(len(chunks) - 1, chunks[-1], rolling.index, messages)
             bar.update(len(table))
             warn_once(messages, said)
     return chunks

@@ -8,10 +8,8 @@ from dataclasses import asdict
 from typing import Any
 
 from pp_discrete_opf.errors import InputError
-from pp_discrete_opf.studies.schedule.carry import Carry
-from pp_discrete_opf.studies.schedule.pins import Pins
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
-from pp_discrete_opf.studies.schedule.rolling import Handover
+from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.wear import Wear
 from pp_discrete_opf.studies.timeseries.folder import Folder
 
@@ -19,18 +17,26 @@ from pp_discrete_opf.studies.timeseries.folder import Folder
 class ScheduleFolder(Folder):
     manifest_name, format_version = "schedule.json", 1
 
-    def save_handover(self, number: int, handover: Handover) -> None:
-        """For the window of this number."""
-        self._write(_state_name(number), json.dumps(asdict(handover)).encode())
+    def save_state(self, number: int, state: CouplingState) -> None:
+        """For the window of this number. Release 0.2 needs the key `planned` to read it."""
+        self._write(
+            _state_name(number), json.dumps({"carry": asdict(state), "planned": []}).encode()
+        )
 
-    def handover(self, number: int) -> Handover | None:
+    def state(self, number: int, start: CouplingState) -> CouplingState | None:
+        """Devices and ramps that an earlier release did not follow are as at the `start`."""
         path = self.path / _state_name(number)
         try:
-            stored = json.loads(path.read_bytes())
-            carry = {name: _tuples(value) for name, value in stored["carry"].items()}
-            carry["wear"] = tuple(Wear(*each) for each in carry["wear"])
-            planned = ({k: _tuples(v) for k, v in each.items()} for each in stored["planned"])
-            return Handover(Carry(**carry), tuple(Pins(**each) for each in planned))
+            stored = {
+                name: _tuples(value)
+                for name, value in json.loads(path.read_bytes())["carry"].items()
+            }
+            wear, ramped_mw = list(start.wear), stored["ramped_mw"]
+            for at, fields in enumerate(stored["wear"][: len(wear)]):
+                wear[at] = Wear(*fields) if len(fields[0]) == len(wear[at].positions) else wear[at]
+            return CouplingState(
+                stored["stored_mwh"], tuple(wear), ramped_mw + start.ramped_mw[len(ramped_mw) :]
+            )
         except FileNotFoundError:
             return None
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:

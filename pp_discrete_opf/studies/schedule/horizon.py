@@ -3,17 +3,39 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pp_discrete_opf.errors import InputError, warn
+from pp_discrete_opf.studies.timeseries.times import read_time_steps
 
 MINUTES_A_DAY = 24 * 60
+_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 
 
-def days_of(index: pd.Index, minutes: float, are_picked: bool) -> Any:
+def written_times(profiles: Mapping[Any, Any], index: pd.Index) -> pd.Index:
+    """The clock times of labels that were read as UTC because their offset changes."""
+    for values in profiles.values() if str(getattr(index, "tz", None)) == "UTC" else ():
+        frame = getattr(values, "df", values)
+        frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
+        columns = (
+            frame.select_dtypes(exclude="number").items() if isinstance(frame, pd.DataFrame) else ()
+        )
+        for labels in (getattr(frame, "index", ()), *(column for _, column in columns)):
+            texts = pd.Index(labels).dropna().astype(str).str.strip()
+            if len(texts) and texts.str.count(_OFFSET).all():
+                clock_times = read_time_steps(
+                    texts.str.replace(_OFFSET, r"\1", regex=True), "profiles"
+                )
+                rows = read_time_steps(texts, "profiles").tz_convert("UTC").get_indexer(index)
+                return clock_times[rows]
+    return index
+
+
+def days_of(index: pd.Index, minutes: float, are_picked: bool, written: pd.Index) -> Any:
     """Per step, a label of its day. Whole numbers know no midnight, and count from the first.
 
     Steps that `are_picked` from a profile have its length, however far apart they are.
@@ -38,7 +60,7 @@ def days_of(index: pd.Index, minutes: float, are_picked: bool) -> Any:
             f"lasts {minutes:g} minutes. Pass step_minutes, so that energies and ramps are right."
         )
     if isinstance(times, pd.DatetimeIndex):
-        return times.date
+        return (times if isinstance(index, pd.PeriodIndex) else written).date
     if isinstance(times, pd.TimedeltaIndex):
         return times.days.to_numpy()
     return (np.arange(len(index)) * minutes + 1e-6) // MINUTES_A_DAY
@@ -72,13 +94,16 @@ def windows(n_steps: int, horizon: int, overlap: int) -> list[range]:
     return [range(start, min(start + horizon, n_steps)) for start in starts]
 
 
-def to_midnight(every: list[range], kept: int, days: Any) -> list[range]:
+def to_midnight(spans: list[range], kept: int, days: Any) -> list[range]:
     """Each window to the end of the day of the last step that it keeps.
 
     It would otherwise spend operations that the rest of that day needs.
     """
     midnights = np.append(np.flatnonzero(days[1:] != days[:-1]) + 1, len(days))
-    ends = midnights[np.searchsorted(midnights, [min(own.start + kept, own.stop) for own in every])]
+    ends = midnights[
+        np.searchsorted(midnights, [min(rows.start + kept, rows.stop) for rows in spans])
+    ]
     return [
-        range(own.start, max(own.stop, end)) for own, end in zip(every, ends.tolist(), strict=True)
+        range(rows.start, max(rows.stop, end))
+        for rows, end in zip(spans, ends.tolist(), strict=True)
     ]

@@ -1,223 +1,293 @@
-"""The program of a window: one option for each step, under all that ties the steps together."""
+"""The program of a window: one alternative for each step, under all that couples the steps."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Floats, Ints
-from pp_discrete_opf.grid.units import Range
-from pp_discrete_opf.studies.schedule.couplings import Key, Ramp
+from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.studies.schedule.alternative import Alternative, Block
+from pp_discrete_opf.studies.schedule.couplings import Ramp
 from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times, value_of
-from pp_discrete_opf.studies.schedule.option import Option
+from pp_discrete_opf.studies.schedule.storages import Storage
+from pp_discrete_opf.studies.schedule.wear import Key
 from pp_discrete_opf.studies.schedule.window import Window
 
-# Lifts the tie-breaks well above the solver's tolerances.
-_SCALE = 1e3
-# Of a lost step's price, for a typical power that one step's energy is off by.
+# By storage: per step, whether it charges. None leaves that to binaries.
+Directions = Mapping[Key, Sequence[bool] | None]
+
+_SCALE = 1e3  # lifts the tie-breaks well above the solver's tolerances
+# Of an infeasible step's price, for a typical power that one step's energy is off by.
 _MISSED_CHARGE = 0.01
+# Of the storages' tie-break. It makes equal plans differ, so that successive programs agree.
+_SPREAD = 0.2
 
 
-@dataclass(frozen=True)
-class Choice:
-    """For one step."""
-
-    option: int
+class Solution(NamedTuple):
     x: Floats
-    powers_mw: dict[Key, float]
-    positions: dict[int, float]
+    cost: float
+    blocks: list[Block]  # per step, that of the chosen alternative
+    positions: list[dict[int, float]]  # per step, by slow device
+
+    def p_mw(self, key: Key) -> list[float]:
+        return [value_of(block.p_mw.get(key, []), self.x) for block in self.blocks]
+
+    def burnt_mw(self, key: Key) -> float:
+        """The most that a storage charges and discharges at once."""
+        return max(
+            min(value_of(flows.get(key, []), self.x) for flows in (b.charge_mw, b.discharge_mw))
+            for b in self.blocks
+        )
 
 
 class WindowProgram:
-    """The couplings are added as they are needed. If `relaxed`, only the options are whole."""
+    """Its costs are per hour, like a step's objective."""
 
     def __init__(
-        self, window: Window, options: Sequence[Sequence[Option]], relaxed: bool = False
+        self,
+        window: Window,
+        alternatives: Sequence[Sequence[Alternative]],
+        directions: Directions,
+        *,
+        is_relaxed: bool,
+        relaxes_levels: bool,
+        may_miss_charge: bool,
     ) -> None:
-        self._window, self._options, self._is_whole = window, options, not relaxed
-        self._program = LinearProgram()
-        self._columns = [[self._add(each, len(own) == 1) for each in own] for own in options]
-        self._lost: list[Terms] = []
-        for own, columns in zip(options, self._columns, strict=True):
-            chosen = [(int(each[-1]), 1.0) for each in columns]
-            self._program.equal(chosen, 1.0)
-            self._lost.append(
-                [term for term, each in zip(chosen, own, strict=True) if each.is_lost]
-            )
+        self._window, self._lp, couplings = window, LinearProgram(is_relaxed), window.couplings
+        self._steps = [self._choose_one(choices, relaxes_levels) for choices in alternatives]
         self._positions: dict[int, list[int]] = {}
-        self._powers: dict[Key, list[Terms]] = {}
+        for number, storage in enumerate(couplings.storages):
+            stored = self._energy_balance(number, storage, may_miss_charge)
+            self._storage_costs(number, storage, stored)
+            self._curative_energy(storage, stored)
+            if storage.key in directions:
+                self._one_direction(storage, directions[storage.key])
+        for number in couplings.scheduled:
+            moves = self._moves(number)
+            self._daily_operations(number, moves)
+            self._hold_time(number, moves)
+            self._start_costs(number)
+        for number, ramp in enumerate(couplings.ramps):
+            self._ramp(number, ramp)
 
-    def _add(self, option: Option, is_alone: bool) -> Ints:
-        program, columns = self._program, []
-        bounds = zip(option.lowest.tolist(), option.highest.tolist(), strict=True)
-        *others, _ = zip(bounds, option.cost.tolist(), option.is_whole.tolist(), strict=True)
-        chosen = program.column(float(is_alone), 1.0, option.cost[-1], whole=True)
-        for (low, high), cost, is_whole in others:
-            ends = (low, high) if is_alone else (min(low, 0.0), max(high, 0.0))
-            columns.append(program.column(*ends, cost, is_whole and self._is_whole))
-            for sign, end in () if is_alone else ((-1.0, low), (1.0, high)):
-                if 0 < abs(end) < math.inf:
-                    program.at_most([(columns[-1], sign), (chosen, -sign * end)], 0.0)
-        own = np.array([*columns, chosen])
-        program.not_above_zero(option.matrix, own)
-        return own
+    def _choose_one(self, alternatives: Sequence[Alternative], relaxes_levels: bool) -> list[Block]:
+        """Σ chosen = 1"""
+        is_only = len(alternatives) == 1
+        blocks = [
+            Block(self._lp, self._window, one, is_only, relaxes_levels) for one in alternatives
+        ]
+        self._lp.between(1.0, _chosen(blocks), 1.0)
+        return blocks
 
-    def _sum(self, at: int, factors: Sequence[Floats | float]) -> Terms:
-        """Over the options of a step. A number is a constant."""
-        terms: Terms = []
-        for columns, own in zip(self._columns[at], factors, strict=True):
-            if isinstance(own, np.ndarray):
-                terms += zip(columns[own != 0].tolist(), own[own != 0].tolist(), strict=True)
-            elif own:
-                terms.append((int(columns[-1]), own))
-        return terms
+    def _power(self, at: int, key: Key) -> Terms:
+        return [term for block in self._steps[at] for term in block.p_mw.get(key, ())]
 
-    def _power(self, key: Key) -> list[Terms]:
-        return self._powers.setdefault(
-            key,
-            [
-                self._sum(at, [each.powers_mw.get(key, 0.0) for each in own])
-                for at, own in enumerate(self._options)
-            ],
+    def _flows(self, at: int, key: Key) -> tuple[Terms, Terms]:
+        """A storage's charge c and discharge d."""
+        return (
+            [term for block in self._steps[at] for term in block.charge_mw.get(key, ())],
+            [term for block in self._steps[at] for term in block.discharge_mw.get(key, ())],
         )
 
-    def add_storages(
-        self, may_miss: bool, held: Sequence[Mapping[Key, float]] | None = None
-    ) -> None:
-        """The powers in `held` say in which direction each storage may work."""
-        window, program, hours = self._window, self._program, self._window.couplings.hours
-        prices = window.prices
-        for storage, stored_mwh, final_mwh in zip(
-            window.couplings.storages, window.carry.stored_mwh, window.final_mwh, strict=True
-        ):
-            is_lossy = storage.charge_efficiency * storage.discharge_efficiency < 1
-            last = program.column(stored_mwh, stored_mwh)
-            for at, power in enumerate(self._power(storage.key)):
-                low, high = self._reach_mw(at, storage.key, storage.reach_mw(None, hours))
-                if held is not None and is_lossy:
-                    p_mw = held[at].get(storage.key, 0.0)
-                    low, high = low * (p_mw <= 0), high * (p_mw > 0)
-                taken, given = (program.column(0.0, end, prices.stored_mw) for end in (high, -low))
-                program.equal([*power, (taken, -1.0), (given, 1.0)], 0.0)
-                if is_lossy and low < 0 < high:  # doing both at once would burn energy
-                    charges = program.column(0.0, 1.0, whole=self._is_whole)
-                    program.at_most([(taken, 1.0), (charges, -high)], 0.0)
-                    program.at_most([(given, 1.0), (charges, -low)], -low)
-                stored = program.column(storage.min_mwh, storage.max_mwh)
-                gains = [(taken, storage.gain_mwh(1, hours)), (given, storage.gain_mwh(-1, hours))]
-                program.equal([(last, 1.0), *gains, (stored, -1.0)], 0.0)
-                last = stored
-            if not math.isnan(final_mwh):
-                price = _MISSED_CHARGE * prices.lost_step / prices.size_mw / hours
-                misses = [(program.column(cost=price), sign) for sign in (1.0, -1.0) if may_miss]
-                program.equal([(last, 1.0), *misses], final_mwh)
+    def _energy_balance(self, number: int, storage: Storage, may_miss: bool) -> list[Terms]:
+        """E(t) = retention·E(t-1) + hours·(η·c - d/η), within its limits and at its final charge."""
+        window, lp, start_mwh = self._window, self._lp, self._window.initial.stored_mwh[number]
+        price = (
+            _MISSED_CHARGE * window.prices.infeasible_step / window.prices.size_mw / storage.hours
+        )
+        # A limit is missed at most by what rest would miss it by.
+        least_mwh = min(storage.min_mwh.min(), start_mwh) * storage.retention ** len(window.rows)
+        fullest_mwh = max(storage.max_mwh.max(), start_mwh)
+        stored = [[(lp.column(start_mwh, start_mwh), 1.0)]]
+        for at, row in enumerate(window.rows):
+            low, high = storage.min_mwh[row], storage.max_mwh[row]
+            if row == window.rows[-1] and not math.isnan(window.final_mwh[number]):
+                low = high = window.final_mwh[number]
+            stored.append([(lp.column(low, high), 1.0)])
+            for sign, most_mwh in ((-1.0, low - least_mwh), (1.0, fullest_mwh - high)):
+                if may_miss and most_mwh > 0:
+                    stored[-1].append((lp.column(0.0, most_mwh, price), sign))
+            charge, discharge = self._flows(at, storage.key)
+            gain = times(storage.gain_mwh(1.0), charge) + times(storage.gain_mwh(-1.0), discharge)
+            lp.between(
+                0.0, times(storage.retention, stored[-2]) + gain + times(-1.0, stored[-1]), 0.0
+            )
+        return stored
 
-    def _reach_mw(self, at: int, key: Key, limits: Range = (-math.inf, math.inf)) -> Range:
-        """The ends of a unit's power over all options of a step, and 0."""
-        ends = [0.0]
-        for option in self._options[at]:
-            if (factors := option.powers_mw.get(key)) is not None:
-                own = np.flatnonzero(factors)
-                corners = factors[own] * np.array([option.lowest[own], option.highest[own]])
-                ends += [corners.min(axis=0).sum(), corners.max(axis=0).sum()]
-        return max(min(ends), limits[0]), min(max(ends), limits[1])
+    def _storage_costs(self, number: int, storage: Storage, stored: list[Terms]) -> None:
+        """cycle cost·d + loss price·((1 - η)·c + (1/η - 1)·d + (1 - retention)·E/hours)"""
+        window, loss_price = self._window, self._window.loss_price
+        for at in range(len(self._steps)):
+            rank = (at + number / len(window.couplings.storages)) / len(self._steps)
+            tie_break = window.prices.storage_mw * (1 + _SPREAD * rank)
+            charge, discharge = self._flows(at, storage.key)
+            self._lp.add_cost(charge, tie_break + loss_price * (1 - storage.charge_efficiency))
+            self._lp.add_cost(
+                discharge, tie_break + loss_price * (1 / storage.discharge_efficiency - 1)
+            )
+            self._lp.add_cost(discharge, storage.cycle_cost_per_mwh)
+            self._lp.add_cost(stored[at], loss_price * (1 - storage.retention) / storage.hours)
 
-    def add_ramps(self) -> None:
-        window = self._window
-        first = window.carry.ramp_reach(window.couplings, window.alone[0])
-        for ramp in window.couplings.ramps:
-            power = self._power(ramp.key)
-            if ramp.key in first:
-                self._add_ramp(ramp, power[0], first[ramp.key], [0])
-            for at in range(1, len(power)):
-                before, now = (window.alone[own].unmoved_mw.get(ramp.key) for own in (at - 1, at))
-                if before is not None and now is not None:
-                    change = [*power[at], *times(-1.0, power[at - 1])]
-                    self._add_ramp(ramp, change, ramp.reach_mw(now - before), [at - 1, at])
-            if ramp.key[0] == "storage" and not window.is_last:
-                # It may end empty or full, and must then be able to stop in the next window.
-                self._add_ramp(ramp, power[-1], ramp.reach_mw(0.0), [len(power) - 1])
+    def _one_direction(self, storage: Storage, charges: Sequence[bool] | None) -> None:
+        """c <= c_max·b and d <= d_max·(1 - b), since doing both at once would burn energy."""
+        lp = self._lp
+        for at, row in enumerate(self._window.rows):
+            charge, discharge = self._flows(at, storage.key)
+            if charges is not None:
+                lp.at_most(discharge if charges[at] else charge, 0.0)
+                continue
+            most_mw = storage.max_mwh.max() / storage.hours / storage.charge_efficiency
+            charge_mw, discharge_mw = (
+                min(storage.max_mw[row], most_mw),
+                min(-storage.min_mw[row], most_mw),
+            )
+            is_charging = lp.column(0.0, 1.0, whole=True)
+            lp.at_most([*charge, (is_charging, -charge_mw)], 0.0)
+            lp.at_most([*discharge, (is_charging, discharge_mw)], discharge_mw)
 
-    def _add_ramp(self, ramp: Ramp, change: Terms, ends: Range, steps: list[int]) -> None:
-        """It does not hold into a lost step, or out of one."""
-        lost = [term for at in steps for term in self._lost[at]]
-        if lost:
-            reach = sum(max(map(abs, self._reach_mw(at, ramp.key))) for at in steps)
-            lost = times(-reach - max(map(abs, ends)), lost)
-        self._program.at_most([*change, *lost], ends[1])
-        self._program.at_most([*times(-1.0, change), *lost], -ends[0])
+    def _curative_energy(self, storage: Storage, stored: list[Terms]) -> None:
+        """E_min <= E + curative hours·P·η^±1 <= E_max, for E at both ends of the step."""
+        lp, hours = self._lp, self._window.couplings.curative_hours
+        for at, row in enumerate(self._window.rows) if hours else ():
+            actions = [
+                p for block in self._steps[at] for key, p in block.curative_mw if key == storage.key
+            ]
+            if actions:
+                spare, room = lp.column(), lp.column()
+                for energy, end in ((stored[at], max(row - 1, 0)), (stored[at + 1], row)):
+                    lp.at_most([(spare, 1.0), *times(-1.0, energy)], -storage.min_mwh[end])
+                    lp.at_most([(room, 1.0), *energy], storage.max_mwh[end])
+            for p_mw in actions:
+                lp.at_most(
+                    [*times(-hours / storage.discharge_efficiency, p_mw), (spare, -1.0)], 0.0
+                )
+                lp.at_most([*times(hours * storage.charge_efficiency, p_mw), (room, -1.0)], 0.0)
 
-    def add_wear(self, number: int) -> None:
-        """The position of one slow device, the price of its moves, and their limits."""
-        window, program = self._window, self._program
-        device, wear = window.couplings.devices[number], window.carry.wear[number]
-        ends = min(*device.positions, *wear.positions), max(*device.positions, *wear.positions)
-        positions = self._positions[number] = []
-        for at, options in enumerate(self._options):
-            positions.append(program.column(*ends, whole=self._is_whole))
+    def _moves(self, number: int) -> list[list[int]]:
+        """m(t) >= |x(t) - x(t-1)| at its price, by step and member. An absent device stays."""
+        window, lp, device = self._window, self._lp, self._window.couplings.devices[number]
+        (lowest, highest), is_cap = device.ends, device.kind == "cap"
+        reach = highest - lowest if is_cap else 1.0  # of one move
+        before = [lp.column(start, start) for start in window.initial.wear[number].positions]
+        positions, moves = self._positions.setdefault(number, []), []
+        for blocks in self._steps:
+            positions.append(lp.column(lowest, highest, whole=True))
+            absent = _chosen(block for block in blocks if number not in block.positions)
             for side, sign in enumerate((-1.0, 1.0)):
-                bound = self._sum(at, [each.positions.get(number, ends)[side] for each in options])
-                program.at_most([(positions[-1], sign), *times(-sign, bound)], 0.0)
-        prices = [
-            m.cost_per_step / window.couplings.hours + window.prices.move for m in device.members
-        ]
-        moves = [
-            [
-                self._move(program.column(start, start), positions[0], price, number)
-                for start, price in zip(wear.positions, prices, strict=True)
-            ]
-        ]
-        moves += [
-            [self._move(*pair, sum(prices), number)] * len(prices)
-            for pair in itertools.pairwise(positions)
-        ]
-        for at, own in enumerate(moves):
-            if self._lost[at] and (at or len(set(wear.positions)) == 1):
-                program.at_most([(own[0], 1.0), *times(device.span, self._lost[at])], device.span)
-        days = np.cumsum(window.starts_a_day)
-        for place, member in enumerate(device.members):
+                bound = [
+                    term
+                    for b in blocks
+                    if number in b.positions
+                    for term in b.positions[number][side]
+                ]
+                bound += times(device.ends[side], absent)
+                lp.at_most([(positions[-1], sign), *times(-sign, bound)], 0.0)
+            move_from = {start: lp.column(whole=is_cap) for start in before}
+            for start, move in move_from.items():
+                for sign in (1.0, -1.0):
+                    lp.at_most([(positions[-1], sign), (start, -sign), (move, -reach)], 0.0)
+                if absent and (
+                    len(move_from) == 1 or len(set(window.initial.wear[number].positions)) == 1
+                ):
+                    lp.at_most([(move, 1.0), *times(highest - lowest, absent)], highest - lowest)
+            moves.append([move_from[start] for start in before])
+            for member, move in zip(device.members, moves[-1], strict=True):
+                lp.add_cost(
+                    [(move, member.cost_per_step / window.couplings.hours + window.prices.move)]
+                )
+            before = [positions[-1]] * len(before)
+        return moves
+
+    def _daily_operations(self, number: int, moves: list[list[int]]) -> None:
+        """Σ m(t) over a day <= max_operations"""
+        days, used = np.cumsum(self._window.starts_a_day), self._window.initial.wear[number].used
+        for place, member in enumerate(self._window.couplings.devices[number].members):
             for day in np.unique(days) if member.max_operations < math.inf else ():
-                own_day = [(moves[at][place], 1.0) for at in np.flatnonzero(days == day)]
-                program.at_most(own_day, member.max_operations - wear.used[place] * (day == 0))
-        if device.hold_steps > 1:
-            has_moved = [
-                program.column(0.0, float(at >= wear.wait), whole=self._is_whole)
-                for at in range(len(moves))
-            ]
-            most = 1.0 if device.kind == "cap" else device.span
-            for at, own in enumerate(moves):
-                for move in set(own):
-                    program.at_most([(move, 1.0), (has_moved[at], -most)], 0.0)
-                program.at_most([(each, 1.0) for each in has_moved[at : at + device.hold_steps]], 1)
+                of_day = [(moves[at][place], 1.0) for at in np.flatnonzero(days == day)]
+                self._lp.at_most(of_day, member.max_operations - used[place] * (day == 0))
 
-    def _move(self, start: int, end: int, price: float, number: int) -> int:
-        """A column that counts the operations between two positions."""
-        device = self._window.couplings.devices[number]
-        is_cap = device.kind == "cap"
-        move = self._program.column(cost=price, whole=is_cap and self._is_whole)
-        for sign in (1.0, -1.0):
-            change = [(end, sign), (start, -sign)]
-            self._program.at_most([*change, (move, -device.span if is_cap else -1.0)], 0.0)
-        return move
+    def _hold_time(self, number: int, moves: list[list[int]]) -> None:
+        """m(t) <= span·b(t), and Σ b(t) <= 1 over any hold time."""
+        lp, device = self._lp, self._window.couplings.devices[number]
+        if device.hold_steps <= 1:
+            return
+        span = 1.0 if device.kind == "cap" else device.ends[1] - device.ends[0]
+        wait = self._window.initial.wear[number].wait
+        has_moved = [lp.column(0.0, float(at >= wait), whole=span > 1) for at in range(len(moves))]
+        for at, of_members in enumerate(moves):
+            for move in set(of_members):
+                lp.at_most([(move, 1.0), (has_moved[at], -span)], 0.0)
+            lp.at_most([(column, 1.0) for column in has_moved[at : at + device.hold_steps]], 1.0)
 
-    def solve(self, gap: float) -> list[Choice] | None:
+    def _start_costs(self, number: int) -> None:
+        """s(t) >= u(t) - u(t-1), at cost_per_start."""
+        window, lp = self._window, self._lp
+        if price := window.couplings.devices[number].cost_per_start / window.couplings.hours:
+            before = lp.column(*window.initial.wear[number].positions * 2)
+            for is_on in self._positions[number]:
+                lp.at_most([(is_on, 1.0), (before, -1.0), (lp.column(cost=price), -1.0)], 0.0)
+                before = is_on
+
+    def _ramp(self, number: int, ramp: Ramp) -> None:
+        """P(t) - P(t-1) <= R + (S - R)·(1 - u(t-1)), and P(t-1) - P(t) <= R + (S - R)·(1 - u(t)).
+
+        S is the power that a gen may start at. Where nothing is set, P stays; a storage's is 0.
+        """
+        window, lp, is_storage = self._window, self._lp, ramp.key[0] == "storage"
+        last, was_on, last_mw, last_unmoved_mw = window.initial.ramped_mw[number], None, None, 0.0
+        if last is not None:
+            last_mw, last_unmoved_mw = [(lp.column(last[0], last[0]), 1.0)], last[1]
+        if ramp.commitment is not None:
+            was_on = lp.column(*window.initial.wear[ramp.commitment].positions * 2)
+        most_mw = max(lp.largest(self._power(at, ramp.key)) for at in range(len(self._steps)))
+        most_mw += abs(last[0]) if last else 0.0
+        for at, blocks in enumerate(self._steps):
+            unset = _chosen(block for block in blocks if block.alternative.tangent is None)
+            basis, p_mw = window.uncoupled[at].ramp_bases.get(ramp.key), self._power(at, ramp.key)
+            if len(unset) == len(blocks) and not (is_storage and at and basis):
+                last_mw = [] if is_storage else last_mw
+                continue
+            if basis is None:  # it is out of service
+                last_mw = None
+                continue
+            if unset and not is_storage:
+                held = lp.column(-most_mw, most_mw)
+                p_mw = [*p_mw, (held, 1.0)]
+                for sign in (1.0, -1.0):
+                    lp.at_most([(held, sign), *times(-most_mw, unset)], 0.0)
+                    if last_mw is not None:
+                        change = times(sign, p_mw) + times(-sign, last_mw)
+                        lp.at_most(change + times(2 * most_mw, unset), 2 * most_mw)
+            is_on = None if ramp.commitment is None else self._positions[ramp.commitment][at]
+            down_mw, up_mw = ramp.reach_mw(basis.unmoved_mw - last_unmoved_mw)
+            for sign, limit_mw, runs in ((1.0, up_mw, was_on), (-1.0, -down_mw, is_on)):
+                if last_mw is not None:
+                    jump_mw = 0.0 if runs is None else ramp.start_mw(basis) - limit_mw
+                    change = times(sign, p_mw) + times(-sign, last_mw)
+                    lp.at_most(
+                        change + ([] if runs is None else [(runs, jump_mw)]), limit_mw + jump_mw
+                    )
+            was_on, last_mw, last_unmoved_mw = is_on, p_mw, basis.unmoved_mw
+        if is_storage and last_mw and not window.is_last:
+            # It may end empty or full, and must then be able to stop in the next window.
+            lp.between(-ramp.step_mw, last_mw, ramp.step_mw)
+
+    def solve(self, gap: float, seconds: float) -> Solution | None:
         prices = self._window.prices
-        x = self._program.solve(_SCALE / math.sqrt(prices.typical * prices.highest), gap)
-        if x is None:
+        found = self._lp.solve(_SCALE / math.sqrt(prices.typical * prices.highest), gap, seconds)
+        if found is None:
             return None
-        choices = []
-        for at, columns in enumerate(self._columns):
-            chosen = int(np.argmax([x[each[-1]] for each in columns]))
-            powers = {
-                key: float(np.clip(value_of(terms[at], x), *self._reach_mw(at, key)))
-                for key, terms in self._powers.items()
-            }
-            positions = {
-                number: float(round(x[own[at]])) for number, own in self._positions.items()
-            }
-            choices.append(Choice(chosen, x[columns[chosen]], powers, positions))
-        return choices
+        x, cost = found
+        blocks = [max(blocks, key=lambda block: x[block.chosen]) for blocks in self._steps]
+        positions = [
+            {number: float(round(x[columns[at]])) for number, columns in self._positions.items()}
+            for at in range(len(blocks))
+        ]
+        return Solution(x, cost, blocks, positions)
+
+
+def _chosen(blocks: Iterable[Block]) -> Terms:
+    return [(block.chosen, 1.0) for block in blocks]

@@ -19,10 +19,12 @@ class ScheduleResult(TimeSeriesResult):
     Attributes:
         storage_mw: Time by storage: its power at the bus, positive when it charges.
         stored_mwh: Time by storage: its energy at the end of the step.
-        positions: Time by `(table, column, element)`: each tap, shunt and switch, and the `cap_mw`
-            of each unit with `min_hold_minutes`. Steps without setpoints keep the last ones.
+        positions: Time by `(table, column, element)`: each tap, shunt and switch, each gen that
+            may stop, and the `cap_mw` of each unit with `min_hold_minutes`. Steps without
+            setpoints keep the last ones.
         moves: As `positions`: the operations that lead into each step.
         operations: Per `(table, column, element)`, its `name`, its `operations` and their `cost`.
+            A storage with `cycle_cost_per_mwh` has a row for that cost.
         names: The names of the units and devices, by `(table, element)`.
     """
 
@@ -45,11 +47,11 @@ class ScheduleResult(TimeSeriesResult):
             count, cost = self.operations.operations.sum(), self.operations.cost.sum()
             lines.append(f"Operations: {count:g}, at a cost of {cost:.6g}")
         if len(self.storage_mw.columns):
-            taken, given = (
+            charged, discharged = (
                 (sign * self.storage_mw).clip(lower=0).sum().sum() * self.step_minutes / 60
                 for sign in (1, -1)
             )
-            lines.append(f"Storage: {taken:.6g} MWh charged, {given:.6g} MWh discharged")
+            lines.append(f"Storage: {charged:.6g} MWh charged, {discharged:.6g} MWh discharged")
         return lines
 
 
@@ -57,9 +59,9 @@ def assemble_schedule(
     chunks: Sequence[pd.DataFrame], index: pd.Index, step_minutes: float, names: Mapping[str, str]
 ) -> ScheduleResult:
     def frame(kind: str) -> pd.DataFrame:
-        own = [name for name in chunks[0].columns if name.startswith(f"{kind}/")]
-        values = pd.concat([chunk[own] for chunk in chunks], ignore_index=True).astype(float)
-        cells = [name.split("/")[1:] for name in own]
+        parts = [chunk.loc[:, chunk.columns.str.startswith(f"{kind}/")] for chunk in chunks]
+        values = pd.concat(parts, ignore_index=True).astype(float)
+        cells = [name.split("/")[1:] for name in values.columns]
         keys = [(table, column, int(element)) for table, column, element in cells]
         return values.set_axis(index).set_axis(
             pd.MultiIndex.from_tuples(keys, names=_DEVICE_LEVELS), axis=1
@@ -68,14 +70,14 @@ def assemble_schedule(
     def by_storage(kind: str) -> pd.DataFrame:
         return frame(kind).droplevel(["table", "column"], axis=1).rename_axis(columns="storage")
 
-    moves = frame("moves")
+    moves, wear = frame("moves"), frame("wear")
     operations = pd.DataFrame(
         {
-            "name": [names.get(column_name(table, element)) for table, _, element in moves.columns],
-            "operations": moves.sum().to_numpy(dtype=int),
-            "cost": frame("wear").sum().to_numpy(dtype=float),
+            "name": [names.get(column_name(table, element)) for table, _, element in wear.columns],
+            "operations": [int(moves[cell].sum()) if cell in moves else 0 for cell in wear.columns],
+            "cost": wear.sum().to_numpy(dtype=float),
         },
-        moves.columns,
+        wear.columns,
     )
     return ScheduleResult(
         **vars(assemble(chunks, index, step_minutes, names)),

@@ -4,81 +4,125 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.columns import Cells, describe, element_name
+from pp_discrete_opf.grid.storage import read_efficiencies
 from pp_discrete_opf.grid.units import Range
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.tables.cells import cell
 
-ENERGY_COLUMNS = ("soc_percent", "min_e_mwh", "max_e_mwh")
-EFFICIENCY_COLUMNS = ("charge_efficiency", "discharge_efficiency")
 FINAL_COLUMN = "final_soc_percent"
-# As a share of the capacity: what rounding leaves of a charge that is on its limit.
-_ROUNDING = 1e-9
-# And what a solver leaves.
-_NOISE = 1e-8
+ENERGY_LIMITS = ("min_e_mwh", "max_e_mwh")
+# These are read once, and so cannot have a profile.
+CONSTANT_COLUMNS = (
+    *("soc_percent", FINAL_COLUMN, "charge_efficiency", "discharge_efficiency"),
+    *("efficiency_percent", "self_discharge_percent_per_day", "cycle_cost_per_mwh"),
+)
+# As a share of the capacity: above what a solver leaves, and below what a meter shows.
+_SAME_CHARGE = 1e-6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Storage:
-    """Its power is positive when it charges, and is measured at the bus."""
+    """Its power is positive when it charges, and is measured at the bus. Arrays are by step."""
 
     element: int
     label: str
+    hours: float  # of a step
     start_mwh: float
-    min_mwh: float
-    max_mwh: float
     final_mwh: float  # NaN if it is free
+    noise_mwh: float
+    min_mwh: Floats  # at the end of the step
+    max_mwh: Floats
+    min_mw: Floats
+    max_mw: Floats
+    planned_mw: Floats  # its `p_mw`, which only redispatch reads
     charge_efficiency: float
     discharge_efficiency: float
+    retention: float  # the share of its energy that self-discharge leaves after a step
+    cycle_cost_per_mwh: float
 
     @property
     def key(self) -> tuple[str, int]:
         return "storage", self.element
 
-    def gain_mwh(self, p_mw: float, hours: float) -> float:
+    def gain_mwh(self, p_mw: float) -> float:
         factor = self.charge_efficiency if p_mw > 0 else 1 / self.discharge_efficiency
-        return p_mw * hours * factor
+        return p_mw * self.hours * factor
 
-    def power_mw(self, gain_mwh: float, hours: float) -> float:
-        factor = 1 / self.charge_efficiency if gain_mwh > 0 else self.discharge_efficiency
-        return gain_mwh / hours * factor
+    def stored_after_mwh(self, stored_mwh: float, p_mw: float, row: int) -> float:
+        """Rounding does not take it past a limit."""
+        after_mwh = self.retention * stored_mwh + self.gain_mwh(p_mw)
+        within_mwh = float(min(max(after_mwh, self.min_mwh[row]), self.max_mwh[row]))
+        return within_mwh if abs(within_mwh - after_mwh) < self.noise_mwh else after_mwh
 
-    def reach_mw(self, stored_mwh: float | None, hours: float) -> Range:
-        """What the energy limits allow for one step from this charge; with None, from any."""
-        full, empty = (self.max_mwh, self.min_mwh) if stored_mwh is None else (stored_mwh,) * 2
-        return self.power_mw(self.min_mwh - full, hours), self.power_mw(self.max_mwh - empty, hours)
+    def headroom_mwh(self, stored_mwh: float, row: int) -> Range:
+        """What it holds above its lower limit, and what fits below its upper one."""
+        spare_mwh, room_mwh = stored_mwh - self.min_mwh[row], self.max_mwh[row] - stored_mwh
+        return float(max(spare_mwh, 0.0)), float(max(room_mwh, 0.0))
 
-    def runnable_mw(self, p_mw: Sequence[float], ends_mwh: Range, hours: float) -> list[float]:
-        """A solver's powers without its noise, from the first of two charges to the second."""
-        (stored_mwh, final_mwh), largest_mw, found = ends_mwh, max(map(abs, p_mw)), []
-        for own_mw in p_mw:
-            low, high = self.reach_mw(stored_mwh, hours)
-            own_mw = min(max(own_mw, low), high)
-            found.append(own_mw if abs(own_mw) * hours > _NOISE * self.max_mwh else 0.0)
-            stored_mwh += self.gain_mwh(found[-1], hours)
-        rest_mwh = final_mwh - stored_mwh
-        for at in (
-            reversed(range(len(found))) if abs(rest_mwh) < 100 * _NOISE * self.max_mwh else ()
-        ):
-            own_mw = self.power_mw(self.gain_mwh(found[at], hours) + rest_mwh, hours)
-            if found[at] and abs(own_mw) <= largest_mw and abs(rest_mwh) > _ROUNDING * self.max_mwh:
-                found[at] = own_mw
-                break
-        return found
+    def power_range_mw(self, spare_mwh: float, room_mwh: float, hours: float) -> Range:
+        """The powers that it can keep up for so long."""
+        return (
+            -spare_mwh / hours * self.discharge_efficiency,
+            room_mwh / hours / self.charge_efficiency,
+        )
+
+    def reach_mwh(self, stored_mwh: Range, row: int) -> Range:
+        """After a step at full power in each direction."""
+        return (
+            self.retention * stored_mwh[0] + self.gain_mwh(self.min_mw[row]),
+            self.retention * stored_mwh[1] + self.gain_mwh(self.max_mw[row]),
+        )
+
+    def within_limits(self, stored_mwh: Range, row: int) -> Range:
+        """The part of a range that keeps the step's limits, or else its nearest end."""
+        low, high = (
+            min(max(limits[row], stored_mwh[0]), stored_mwh[1])
+            for limits in (self.min_mwh, self.max_mwh)
+        )
+        return float(low), float(high)
+
+    @cached_property
+    def _viable_mwh(self) -> list[Range]:
+        """By step, the charges at its end from which all later limits can be kept."""
+        viable = [(-math.inf, math.inf) if math.isnan(self.final_mwh) else (self.final_mwh,) * 2]
+        for row in range(len(self.min_mwh) - 1, 0, -1):
+            low, high = self.within_limits(viable[-1], row)
+            low, high = (
+                low - self.gain_mwh(self.max_mw[row]),
+                high - self.gain_mwh(self.min_mw[row]),
+            )
+            viable.append((low / self.retention, high / self.retention))
+        return viable[::-1]
+
+    def target_mwh(self, stored_mwh: float, rows: range) -> float:
+        """A window before the last ends at the starting charge, or as near as the limits allow."""
+        if rows.stop == len(self.min_mwh):
+            return self.final_mwh
+        reach = stored_mwh, stored_mwh
+        for row in rows:
+            reach = self.within_limits(self.reach_mwh(reach, row), row)
+        return float(np.clip(np.clip(self.start_mwh, *self._viable_mwh[rows[-1]]), *reach))
 
 
-def read_storages(net: pandapowerNet, elements: Sequence[int], final: Any) -> list[Storage]:
+def read_storages(
+    net: pandapowerNet, profiles: Profiles, elements: Sequence[int], final: Any, hours: float
+) -> list[Storage]:
     """`final` is the argument `final_soc_percent`."""
     if isinstance(final, Mapping | pd.Series):
         final = dict(final.items())
-        if unknown := [each for each in final if each not in elements]:
+        if unknown := [element for element in final if element not in elements]:
             raise InputError(
                 f"final_soc_percent: storage {listing(map(repr, unknown))} is not scheduled. Give "
                 "the indices of storages that are controllable, in service and supplied."
@@ -87,52 +131,135 @@ def read_storages(net: pandapowerNet, elements: Sequence[int], final: Any) -> li
         _final_percent(final, 0.0)
         final = dict.fromkeys(elements, final)
     read = Cells(net)
-    return [_storage(net, read, element, final.get(element, "start")) for element in elements]
+    return [_storage(net, read, profiles, at, final.get(at, "start"), hours) for at in elements]
 
 
-def _storage(net: pandapowerNet, read: Cells, element: int, final: Any) -> Storage:
+def _storage(
+    net: pandapowerNet, read: Cells, profiles: Profiles, element: int, final: Any, hours: float
+) -> Storage:
+    index, label = (
+        time_index(profiles),
+        describe("storage", element, element_name(net, "storage", element)),
+    )
+    profiled = {
+        name for (table, name), frame in profiles.items() if table == "storage" and element in frame
+    }
+
     def refuse(column: str, text: str) -> InputError:
-        return InputError(f"{cell('storage', element, column)}: {text}")
+        where = f"profiles[{('storage', column)!r}], {label}"
+        return InputError(
+            f"{where if column in profiled else cell('storage', element, column)}: {text}"
+        )
 
-    percent, least, most = values = [read("storage", element, name) for name in ENERGY_COLUMNS]
-    for column, value in zip(ENERGY_COLUMNS, values, strict=True):
-        if not 0 <= value < math.inf:
+    def by_step(column: str, default: float = math.nan) -> Floats:
+        if column in profiled:
+            return profiles["storage", column][element].to_numpy()
+        return np.broadcast_to(read("storage", element, column, default), len(index))
+
+    def amounts(column: str, default: float = math.nan, below: float = math.inf) -> Floats:
+        values = by_step(column, default)
+        for value in values[~((values >= 0) & (values < below))][:1]:
             raise refuse(
                 column,
-                f"{'missing' if math.isnan(value) else f'{value:g} is impossible'}, but a "
-                "schedule follows the energy of a controllable storage. Give a number of 0 or "
-                "more, or set controllable=False.",
+                f"{'missing' if math.isnan(value) else f'{value:g} is impossible'}, but a schedule "
+                "follows the energy of a controllable storage. Give a number of 0 or more"
+                f"{f' and below {below:g}' * (below < math.inf)}, or set controllable=False.",
             )
-    if least > most:
-        raise refuse("min_e_mwh", f"{least:g} is above 'max_e_mwh' of {most:g}. Correct one.")
-    efficiencies = [read("storage", element, name, 1.0) for name in EFFICIENCY_COLUMNS]
-    for column, value in zip(EFFICIENCY_COLUMNS, efficiencies, strict=True):
-        if not 0 < value <= 1:
-            raise refuse(column, f"{value:g} is impossible. Give a share above 0 and up to 1.")
+        return values
 
-    def energy_mwh(share_percent: float, where: str) -> float:
-        mwh = share_percent / 100 * most
-        if not (least - _ROUNDING * most <= mwh and 0 <= share_percent <= 100):
+    start_percent, min_mwh, max_mwh = map(amounts, ("soc_percent", *ENERGY_LIMITS))
+    for row in np.flatnonzero(min_mwh > max_mwh)[:1]:
+        raise refuse(
+            "min_e_mwh", f"{min_mwh[row]:g} is above 'max_e_mwh' of {max_mwh[row]:g}. Correct one."
+        )
+    capacity_mwh = read("storage", element, "max_e_mwh", max_mwh.max())
+    noise_mwh, has_limit_profile = (
+        _SAME_CHARGE * capacity_mwh,
+        bool(profiled.intersection(ENERGY_LIMITS)),
+    )
+
+    def energy_mwh(percent: float, where: str) -> float:
+        # A profile limits the charge at the end of a step, and so not that at the start.
+        mwh, least_mwh = (
+            percent / 100 * capacity_mwh,
+            0.0 if "min_e_mwh" in profiled else min_mwh[0],
+        )
+        if not (least_mwh - noise_mwh <= mwh and 0 <= percent <= 100):
             raise InputError(
-                f"{where}: {share_percent:g} % is {mwh:g} MWh, but 'min_e_mwh' and 'max_e_mwh' "
-                f"allow {least:g} to {most:g} MWh. Give a charge between them."
+                f"{where}: {percent:g} % is {mwh:g} MWh, but 'min_e_mwh' and 'max_e_mwh' allow "
+                f"{least_mwh:g} to {capacity_mwh:g} MWh. Give a charge between them."
             )
-        return max(mwh, least)
+        return float(max(mwh, least_mwh))
 
-    label = describe("storage", element, element_name(net, "storage", element))
-    start_mwh = energy_mwh(percent, cell("storage", element, "soc_percent"))
-    final = _final_percent(final, read("storage", element, FINAL_COLUMN, percent))
-    final_mwh = final if math.isnan(final) else energy_mwh(final, f"{FINAL_COLUMN} of {label}")
-    return Storage(element, label, start_mwh, least, most, final_mwh, *efficiencies)
+    start_mwh = energy_mwh(start_percent[0], cell("storage", element, "soc_percent"))
+    stated_percent = read("storage", element, FINAL_COLUMN)
+    percent = _final_percent(final, read("storage", element, FINAL_COLUMN, start_percent[0]))
+    final_mwh = (
+        percent if math.isnan(percent) else energy_mwh(percent, f"{FINAL_COLUMN} of {label}")
+    )
+
+    scaling = amounts("scaling", 1.0)
+    share = np.minimum(scaling, 1.0) * (by_step("in_service", 1.0) > 0)
+    rated_mva, limits_mw = np.where(by_step("sn_mva") > 0, by_step("sn_mva"), np.inf), []
+    for sign, column in ((-1, "min_p_mw"), (1, "max_p_mw")):
+        size_mw = sign * by_step(column, sign * math.inf)
+        if size_mw.min() < 0:
+            raise refuse(
+                column,
+                f"{sign * size_mw.min():g} MW keeps it working, but a scheduled storage must be "
+                "able to rest. Let its P range include 0, or set controllable=False.",
+            )
+        limits_mw.append(sign * np.where(share > 0, np.minimum(size_mw, rated_mva), 0.0) * share)
+    charge_efficiency, discharge_efficiency = read_efficiencies(read, element)
+    daily_loss = amounts("self_discharge_percent_per_day", 0.0, below=100.0)[0] / 100
+    storage = Storage(
+        element,
+        label,
+        hours,
+        start_mwh,
+        final_mwh,
+        noise_mwh,
+        min_mwh,
+        max_mwh,
+        min_mw=limits_mw[0],
+        max_mw=limits_mw[1],
+        planned_mw=np.clip(by_step("p_mw", 0.0) * scaling, *limits_mw),
+        charge_efficiency=charge_efficiency,
+        discharge_efficiency=discharge_efficiency,
+        retention=float((1 - daily_loss) ** (hours / 24)),
+        cycle_cost_per_mwh=float(amounts("cycle_cost_per_mwh", 0.0)[0]),
+    )
+
+    reach = start_mwh, start_mwh
+    for row in range(len(index)):
+        reach = storage.within_limits(storage.reach_mwh(reach, row), row)
+        is_short, is_over = reach[1] < min_mwh[row] - noise_mwh, reach[0] > max_mwh[row] + noise_mwh
+        if (is_short or is_over) and (column := ENERGY_LIMITS[int(is_over)]) in profiled:
+            raise refuse(
+                column,
+                f"at time step {index[row]}, 'min_p_mw' and 'max_p_mw' let it get no nearer to "
+                f"this than {reach[0]:g} MWh. Loosen the limit, or allow more power.",
+            )
+    nearest_mwh = float(np.clip(final_mwh, *reach))
+    is_default = isinstance(final, str) and math.isnan(stated_percent)
+    if is_default and (has_limit_profile or daily_loss):
+        return replace(storage, final_mwh=nearest_mwh)
+    if abs(nearest_mwh - final_mwh) > noise_mwh:
+        raise InputError(
+            f"{FINAL_COLUMN} of {label}: it is to end at {final_mwh:g} MWh, but 'min_p_mw', "
+            f"'max_p_mw' and its energy limits allow {reach[0]:g} to {reach[1]:g} MWh after "
+            f"{len(index)} steps. Choose a nearer charge, or 'free'."
+        )
+    return storage
 
 
-def _final_percent(given: Any, default: float) -> float:
+def _final_percent(final: Any, default: float) -> float:
     """NaN if it is free."""
-    if isinstance(given, str) and given in ("start", "free"):
-        return default if given == "start" else math.nan
-    if given is None or (isinstance(given, Real) and not isinstance(given, bool)):
-        return math.nan if given is None else float(given)
+    if isinstance(final, str) and final in ("start", "free"):
+        return default if final == "start" else math.nan
+    if final is None or (isinstance(final, Real) and not isinstance(final, bool)):
+        return math.nan if final is None else float(final)
     raise InputError(
-        f"final_soc_percent={given!r} is not allowed. Give a percentage, 'start', 'free', or a "
+        f"final_soc_percent={final!r} is not allowed. Give a percentage, 'start', 'free', or a "
         "dict of these by storage index."
     )

@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
+import bisect
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.columns import Cells, describe, element_name
-from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.grid.switches import Operation
-from pp_discrete_opf.grid.units import Unit
+from pp_discrete_opf.grid.units import Range, Unit
 from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import state_column
 
+Key = tuple[str, int]  # table, element
 CAP_COLUMN = "cap_mw"
+# Far below the tolerance of powers, and above what converting to per unit and back leaves.
+SAME_POWER_MW = 1e-8
 
 
 @dataclass(frozen=True)
 class Member:
     """One row of a discrete table."""
 
-    table: str
-    element: int
+    key: Key
     column: str
     label: str
     cost_per_step: float
@@ -35,11 +38,7 @@ class Member:
 
     @property
     def cell(self) -> tuple[str, str, int]:
-        return self.table, self.column, self.element
-
-    @property
-    def is_coupled(self) -> bool:
-        return bool(self.cost_per_step or self.max_operations < math.inf or self.hold_steps > 1)
+        return self.key[0], self.column, self.key[1]
 
     def value(self, position: float) -> float:
         return self.values[int(position)] if self.values else position
@@ -52,51 +51,54 @@ class Wear(NamedTuple):
     used: tuple[float, ...]  # per member, the operations of the day
     wait: int  # time steps until it may move again
 
-    def on_a_new_day(self) -> Wear:
-        return self._replace(used=(0.0,) * len(self.used))
-
 
 @dataclass(frozen=True)
 class SlowDevice:
-    """A tap group, a shunt, a switch or its group, or the cap of a stepwise unit.
+    """A tap group, a shunt, a switch or its group, a gen's commitment, or a stepwise unit's cap.
 
-    Its position is a whole number: a switch's is 1 where it differs from the net, and a cap's
-    counts its values. A gen's cap is its step, and 0 MW is off.
+    Its position is a whole number: a switch's is 1 where it differs from the net, a commitment's
+    is 1 while the gen runs, and a cap's counts its values. A gen's cap is its step, or 0 MW.
     """
 
-    kind: Literal["regulator", "switch", "cap"]
+    kind: Literal["regulator", "switch", "commitment", "cap"]
     members: tuple[Member, ...]
     present: tuple[float, ...]  # per member
     positions: tuple[float, ...]
+    cost_per_start: float = 0.0
 
     @property
-    def key(self) -> tuple[str, int]:
-        return self.members[0].table, self.members[0].element
+    def key(self) -> Key:
+        return self.members[0].key
 
     @property
     def is_coupled(self) -> bool:
-        return any(member.is_coupled for member in self.members)
+        is_limited = any(m.cost_per_step or m.max_operations < math.inf for m in self.members)
+        return bool(is_limited or self.cost_per_start or self.hold_steps > 1)
 
     @property
     def hold_steps(self) -> int:
         return max(member.hold_steps for member in self.members)
 
     @property
-    def span(self) -> float:
-        return max(*self.positions, *self.present) - min(*self.positions, *self.present)
+    def ends(self) -> Range:
+        return min(*self.positions, *self.present), max(*self.positions, *self.present)
 
-    @property
-    def unworn(self) -> Wear:
-        return Wear(self.present, (0.0,) * len(self.members), 0)
-
-    def moves(self, wear: Wear, position: float) -> list[float]:
+    def moves(self, wear: Wear, positions: Iterable[float]) -> list[float]:
         """Per member, its operations. A cap's change is one, however far."""
         most = 1.0 if self.kind == "cap" else math.inf
-        return [min(abs(position - at), most) for at in wear.positions]
+        return [
+            min(abs(new - old), most) for old, new in zip(wear.positions, positions, strict=False)
+        ]
+
+    def costs(self, before: Wear, after: Wear) -> list[float]:
+        """Per member."""
+        start_cost = self.cost_per_start * (after.positions > before.positions)
+        moves = zip(self.members, self.moves(before, after.positions), strict=True)
+        return [member.cost_per_step * count + start_cost for member, count in moves]
 
     def obstacles(self, wear: Wear, position: float) -> Iterator[tuple[Member, str]]:
-        """The members that may not make this move, each with the column that forbids it."""
-        counts = self.moves(wear, position)
+        """The members that may not make this move, with the column that forbids it."""
+        counts = self.moves(wear, [position] * len(self.members))
         for member, count, used in zip(self.members, counts, wear.used, strict=True):
             if any(counts) and wear.wait and member.hold_steps == self.hold_steps:
                 yield member, "min_hold_minutes"
@@ -105,60 +107,90 @@ class SlowDevice:
 
     def towards(self, wear: Wear, position: float) -> float:
         """The nearest position that it may take."""
-        allowed = (at for at in self.positions if not any(self.obstacles(wear, at)))
-        if position in self.positions and not any(self.obstacles(wear, position)):
-            return position
-        return min(allowed, key=lambda at: abs(at - position))
+        nearest = sorted(self.positions, key=lambda at: abs(at - position))
+        return next(at for at in nearest if not any(self.obstacles(wear, at)))
 
     def advanced(self, wear: Wear, position: float | None) -> Wear:
         """After one time step in this position; None leaves it where it is."""
-        if position is None or not any(counts := self.moves(wear, position)):
+        positions = wear.positions if position is None else (position,) * len(self.members)
+        if positions == wear.positions:
             return wear._replace(wait=max(wear.wait - 1, 0))
-        used = tuple(own + count for own, count in zip(wear.used, counts, strict=True))
-        return Wear((position,) * len(used), used, max(self.hold_steps - 1, 0))
+        used = tuple(map(sum, zip(wear.used, self.moves(wear, positions), strict=True)))
+        return Wear(positions, used, max(self.hold_steps - 1, 0))
+
+    def caps_at(self, levels_mw: Sequence[float], p_mw: float) -> Range:
+        """The lowest and highest position of a cap that give this power; reversed if none does."""
+        giving = [
+            position
+            for position, cap_mw in enumerate(self.members[0].values)
+            if abs(capped_mw(levels_mw, cap_mw) - p_mw) <= SAME_POWER_MW
+        ]
+        return (float(giving[0]), float(giving[-1])) if giving else (1.0, 0.0)
 
 
-def read_devices(
-    net: pandapowerNet, problem: Problem, operations: Sequence[Operation], minutes: float
-) -> Iterator[SlowDevice]:
-    def member(row: Row, column: str, values: tuple[float, ...] = ()) -> Member:
-        key = row.element_table, row.element
-        label = describe(*key, element_name(net, *key))
-        hold_steps = math.ceil(round(row.min_hold_minutes / minutes, 9))
-        return Member(
-            *key, column, label, row.cost_per_step, row.max_operations, hold_steps, values
+def capped_mw(levels_mw: Sequence[float], cap_mw: float) -> float:
+    """The highest level under a cap, or NaN if there is none."""
+    count = bisect.bisect_right(levels_mw, cap_mw + SAME_POWER_MW)
+    return levels_mw[count - 1] if count else math.nan
+
+
+def _member(
+    net: pandapowerNet, row: Row, column: str, minutes: float, values: tuple[float, ...] = ()
+) -> Member:
+    key, hold_steps = (
+        (row.element_table, row.element),
+        math.ceil(round(row.min_hold_minutes / minutes, 9)),
+    )
+    label = describe(*key, element_name(net, *key))
+    return Member(key, column, label, row.cost_per_step, row.max_operations, hold_steps, values)
+
+
+def regulator_device(net: pandapowerNet, regulator: Regulator, minutes: float) -> SlowDevice:
+    members = tuple(_member(net, row, regulator.column, minutes) for row in regulator.rows)
+    present, positions = (
+        tuple(map(float, regulator.present)),
+        tuple(map(float, regulator.positions)),
+    )
+    device, unworn = (
+        SlowDevice("regulator", members, present, positions),
+        Wear(present, (0.0,) * len(members), 0),
+    )
+    if all(any(device.obstacles(unworn, at)) for at in positions):
+        raise InputError(
+            f"{regulator.rows[0].where('max_operations')}: {members[0].label} needs more "
+            "operations than that to get to any position that it may take. Allow more, or "
+            f"correct its {regulator.column!r}."
         )
+    return device
 
-    for regulator in problem.regulators:
-        members = tuple(member(row, regulator.column) for row in regulator.rows)
-        present, positions = (
-            tuple(map(float, x)) for x in (regulator.present, regulator.positions)
+
+def switch_device(net: pandapowerNet, operation: Operation, minutes: float) -> SlowDevice:
+    members = tuple(
+        _member(
+            net, row, state_column(row.element_table), minutes, (float(closed), float(not closed))
         )
-        device = SlowDevice("regulator", members, present, positions)
-        if all(any(device.obstacles(device.unworn, at)) for at in positions):
-            raise InputError(
-                f"{regulator.rows[0].where('max_operations')}: {members[0].label} needs more "
-                "operations than that to get to any position that it may take. Allow more, or "
-                f"correct its {regulator.column!r}."
-            )
-        yield device
-    for operation in operations:
-        members = tuple(
-            member(row, state_column(row.element_table), (float(closed), float(not closed)))
-            for row, closed in zip(operation.rows, operation.is_closed, strict=True)
+        for row, closed in zip(operation.rows, operation.is_closed, strict=True)
+    )
+    return SlowDevice("switch", members, (0.0,) * len(members), (0.0, 1.0))
+
+
+def unit_devices(net: pandapowerNet, unit: Unit, row: Row, minutes: float) -> Iterator[SlowDevice]:
+    """The cap of a stepwise unit with a hold time, and the commitment of a gen that may stop."""
+    levels_mw, is_held = (unit.when_running or unit).levels_mw, row.min_hold_minutes > minutes
+    is_on = unit.table != "gen" or bool(Cells(net)(*unit.key, "in_service", 1.0))
+    if is_held and levels_mw:
+        if unit.table == "gen":
+            caps_mw = (0.0,) * unit.may_stop + levels_mw
+            nearest = min(range(len(levels_mw)), key=lambda at: abs(levels_mw[at] - unit.p_mw))
+            start = (nearest + unit.may_stop) * is_on
+        else:
+            caps_mw = (*row.steps_mw(Cells(net)(*unit.key, "sn_mva")), math.inf)
+            start = len(caps_mw) - 1
+        member = replace(_member(net, row, CAP_COLUMN, minutes, caps_mw), cost_per_step=0.0)
+        yield SlowDevice("cap", (member,), (float(start),), tuple(map(float, range(len(caps_mw)))))
+    if unit.may_stop:
+        column, values = (
+            (CAP_COLUMN, (0.0, math.inf)) if is_held and not levels_mw else ("in_service", ())
         )
-        yield SlowDevice("switch", members, (0.0,) * len(members), (0.0, 1.0))
-    for unit in problem.units:
-        if unit.row is not None and unit.row.min_hold_minutes > minutes:
-            caps_mw, start = _caps(unit, unit.row, Cells(net)(*unit.key, "sn_mva"))
-            positions = tuple(map(float, range(len(caps_mw))))
-            yield SlowDevice("cap", (member(unit.row, CAP_COLUMN, caps_mw),), (start,), positions)
-
-
-def _caps(unit: Unit, row: Row, sn_mva: float) -> tuple[tuple[float, ...], float]:
-    """The values of a unit's cap, and the position that it starts from."""
-    if unit.table != "gen":
-        return (*row.steps_mw(sn_mva), math.inf), float(len(row.steps_mw(sn_mva)))
-    steps_mw = (unit.when_running or unit).levels_mw or (math.inf,)
-    nearest = min(range(len(steps_mw)), key=lambda at: abs(steps_mw[at] - unit.p_mw))
-    return (0.0,) * unit.may_stop + steps_mw, 0.0 if unit.is_off else float(nearest + unit.may_stop)
+        member = _member(net, row, column, minutes, values)
+        yield SlowDevice("commitment", (member,), (float(is_on),), (0.0, 1.0), row.cost_per_start)

@@ -5,184 +5,218 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem
-from pp_discrete_opf.studies.schedule.carry import Carry
+from pp_discrete_opf.studies.schedule.bounds import Bounds
 from pp_discrete_opf.studies.schedule.couplings import Couplings
-from pp_discrete_opf.studies.schedule.pins import Pins
+from pp_discrete_opf.studies.schedule.solves import Solves
+from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.steps import Step
-from pp_discrete_opf.studies.schedule.trials import Trials
 from pp_discrete_opf.studies.schedule.weights import Weights
 
-# All as shares of `Prices.typical`. Ties go to fewer moves, and to a storage at rest.
+# As shares of `Prices.typical`, far below any real gain: ties go to fewer moves, and to rest.
 _MOVE_TIE_BREAK = 2e-5
 _STORAGE_TIE_BREAK = 1e-5
-_RELATIVE_GAP = 1e-4
-_LOST_STEP = 1e3
-_SAME_CHARGE = 1e-6  # as a share of the capacity
+_INFEASIBLE_STEP = 1e3  # more than all steps of a window can gain
+_RELATIVE_GAP = 1e-4  # a tenth of what the tests allow against dynamic programming
+# A curtailed MW would have lost a few percent on the lines. Burning it must not gain those.
+_LOSS_PREMIUM = 1.05
 
 
 @dataclass(frozen=True)
 class Prices:
-    """What the search counts beside the objective, in the unit of a step's objective."""
+    """What the program counts beside the objective, in the unit of a step's objective."""
 
     size_mw: float  # a typical power
     typical: float  # what that is typically worth
     highest: float  # and under the heaviest of the operator's rules
-    lost_step: float  # also that of a violation by a branch's whole limit
+    infeasible_step: float  # also that of a violation by a branch's whole limit
 
     @classmethod
     def of(cls, problem: Problem, couplings: Couplings) -> Prices:
         base_mva = problem.network.base_mva
-        spans = [u.p_range_mw[1] - u.p_range_mw[0] for u in problem.units if u.is_dispatched]
-        size_mw = min(max([*spans, 0.0]), base_mva)
-        size_mw = max(size_mw, 0.01 * base_mva)
+        ranges_mw = [(u.when_running or u).p_range_mw for u in problem.units if u.is_dispatched]
+        size_mw = min(max([0.01 * base_mva, *(high - low for low, high in ranges_mw)]), base_mva)
         typical = size_mw * problem.objective.typical_price(base_mva)
         highest = typical * max(Weights.of(problem).highest, 1.0)
-        moves = sum(m.cost_per_step * each.span for each in couplings.devices for m in each.members)
-        return cls(size_mw, typical, highest, _LOST_STEP * highest + 10 * moves / couplings.hours)
+        wear = sum(
+            device.cost_per_start + member.cost_per_step * (device.ends[1] - device.ends[0])
+            for device in couplings.devices
+            for member in device.members
+        )
+        wear += size_mw * sum(s.cycle_cost_per_mwh * s.hours for s in couplings.storages)
+        return cls(
+            size_mw, typical, highest, _INFEASIBLE_STEP * highest + 10 * wear / couplings.hours
+        )
 
     @property
     def move(self) -> float:
         return _MOVE_TIE_BREAK * self.typical
 
     @property
-    def stored_mw(self) -> float:
+    def storage_mw(self) -> float:
         return _STORAGE_TIE_BREAK * self.typical / self.size_mw
 
 
 class Entry(NamedTuple):
     """One step of a plan."""
 
-    pins: Pins
+    bounds: Bounds
     step: Step
     is_set: bool  # whether its setpoints are used
-    before: Carry
-    after: Carry
+    before: CouplingState
+    after: CouplingState
 
 
 @dataclass(frozen=True)
 class Plan:
     entries: tuple[Entry, ...]
-    value: float  # the steps' values, the moves and the tie-breaks
-    lost: int  # steps that do not keep their limits
+    value: float  # the steps' values, the moves, the storages' use and the tie-breaks
+    infeasible_count: int
     severity: float
-    missed_mwh: float  # of the charges at the end
-
-    @property
-    def pins(self) -> list[Pins]:
-        return [entry.pins for entry in self.entries]
+    missed_mwh: float  # of the energy limits and the charges at the end
 
 
 @dataclass(frozen=True)
 class Window:
-    trials: Trials
+    solves: Solves
+    couplings: Couplings
+    prices: Prices
     rows: range
     starts_a_day: Sequence[bool]
-    carry: Carry
-    final_mwh: tuple[float, ...]  # NaN if it is free
     is_last: bool
-    resting: Sequence[Pins]  # the storages at rest, and all else free
-    alone: Sequence[Step]  # solved under those
-    prices: Prices
+    initial: CouplingState
+    clock: Clock
 
-    @property
-    def couplings(self) -> Couplings:
-        return self.trials.job.couplings
+    @cached_property
+    def idle(self) -> list[Bounds]:
+        """The storages at rest, or under redispatch at their plan, and all else free."""
+        is_planned, storages = self.couplings.objective == "redispatch", self.couplings.storages
+        return [
+            Bounds(
+                {s.key: (float(s.planned_mw[row]) if is_planned else 0.0,) * 2 for s in storages}
+            )
+            for row in self.rows
+        ]
+
+    @cached_property
+    def uncoupled(self) -> list[Step]:
+        return self.solves.solve(list(zip(self.rows, self.idle, strict=True)))
+
+    @cached_property
+    def loosest(self) -> Bounds:
+        """The storages free to do in one step what they could from any charge."""
+        spans_mwh = {s: float(s.max_mwh.max() - s.min_mwh.min()) for s in self.couplings.storages}
+        return Bounds({s.key: s.power_range_mw(mwh, mwh, s.hours) for s, mwh in spans_mwh.items()})
+
+    @cached_property
+    def final_mwh(self) -> list[float]:
+        """Per storage; NaN if it is free."""
+        charges = zip(self.couplings.storages, self.initial.stored_mwh, strict=True)
+        return [storage.target_mwh(stored_mwh, self.rows) for storage, stored_mwh in charges]
+
+    @cached_property
+    def loss_price(self) -> float:
+        """Per MW that a storage loses. The other objectives pay for it where it is bought."""
+        weight = max(step.marginal_weight for step in self.uncoupled) or 1.0
+        return _LOSS_PREMIUM * weight * (self.couplings.objective == "curtailment")
 
     @property
     def sets_best_efforts(self) -> bool:
-        return self.trials.job.options.on_infeasible == "best_effort"
+        return self.solves.job.options.on_infeasible == "best_effort"
 
     @property
     def insists_on_charge(self) -> bool:
         """The run's final charge must hold, but no limit is exceeded to reach it."""
         return self.is_last and not self.sets_best_efforts
 
-    @property
-    def unbound(self) -> Pins:
-        """The storages free to do in one step what they could from any charge."""
-        storages, hours = self.couplings.storages, self.couplings.hours
-        return Pins.of({each.key: each.reach_mw(None, hours) for each in storages}, {})
-
     def is_usable(self, step: Step) -> bool:
         return step.is_solved or (self.sets_best_efforts and step.value < math.inf)
 
-    def price(self, step: Step) -> float:
-        """Of a usable step."""
-        return step.value + self.prices.lost_step * (not step.is_solved) * (1 + step.severity)
-
-    def misses_mwh(self, carry: Carry) -> list[float]:
-        """Per storage, how far this is from the charge that the window should end at."""
-        own = zip(self.couplings.storages, carry.stored_mwh, self.final_mwh, strict=True)
-        return [
-            abs(mwh - final) if abs(mwh - final) > _SAME_CHARGE * storage.max_mwh else 0.0
-            for storage, mwh, final in own
-        ]
-
     def gap(self, plan: Plan | None) -> float:
         """Improvements below this are not worth another round."""
-        values = [each.value for each in self.alone if each.is_solved]
-        total = abs(sum(values) if plan is None else plan.value)
+        total = plan.value if plan else sum(step.value for step in self.uncoupled if step.is_solved)
         most = self.prices.highest * len(self.rows)
-        return max(_RELATIVE_GAP * min(total, most), self.prices.move / 4)
+        return max(_RELATIVE_GAP * min(abs(total), most), self.prices.move / 4)
 
     def is_better(self, plan: Plan, other: Plan | None, by: float = 0.0) -> bool:
-        """By the steps lost and the charge missed, and then by the value."""
+        """By the infeasible steps and the charge missed, and then by the value."""
         if other is None:
             return True
-        missed = plan.missed_mwh - other.missed_mwh
-        is_same = abs(missed) < _RELATIVE_GAP * other.missed_mwh
-        keys = [plan.lost - other.lost, 0.0 if is_same else missed]
-        severity = self.prices.lost_step * (plan.severity - other.severity)
-        keys = [
-            *(keys[::-1] if self.insists_on_charge else keys),
-            severity + plan.value - other.value + by,
-        ]
-        return keys < [0.0] * 3
+        missed_mwh = plan.missed_mwh - other.missed_mwh
+        missed_mwh *= abs(missed_mwh) >= _RELATIVE_GAP * other.missed_mwh
+        faults = [plan.infeasible_count - other.infeasible_count, missed_mwh]
+        severity = self.prices.infeasible_step * (plan.severity - other.severity)
+        value = severity + plan.value - other.value + by
+        return [*(faults[::-1] if self.insists_on_charge else faults), value] < [0.0] * 3
 
-    def follow(self, wishes: Sequence[Pins], only_known: bool = False) -> Plan | None:
-        """Go through the steps, each as near to its wish as those before it allow.
+    def uncoupled_targets(self) -> list[Bounds]:
+        """The steps' own positions. A cap that does not bind stays where it is."""
+        positions, targets = (
+            {at: self.initial.wear[at].positions[0] for at in self.couplings.scheduled},
+            [],
+        )
+        for bounds, step in zip(self.idle, self.uncoupled, strict=True):
+            for number in positions.keys() & step.positions if self.is_usable(step) else ():
+                low, high = step.positions[number]
+                positions[number] = min(max(positions[number], low), high)
+            targets.append(Bounds(bounds.p_mw, dict(positions)))
+        return targets
+
+    def confirm(self, targets: Sequence[Bounds], only_known: bool = False) -> Plan | None:
+        """Solve the steps in turn, each as near to its target as those before it allow.
 
         With `only_known` nothing is solved, and there is no plan if that would be needed.
         """
-        couplings, carry, entries = self.couplings, self.carry, []
-        if not only_known:
-            self.trials.solve(list(zip(self.rows, wishes, strict=True)))
-        for at, (row, wish) in enumerate(zip(self.rows, wishes, strict=True)):
-            carry = carry.on_a_new_day() if self.starts_a_day[at] else carry
-            pins = carry.allowed(wish, couplings, self.alone[at])
-            step = self.trials.known(row, pins)
-            if step is None and only_known:
+        couplings, state, entries = self.couplings, self.initial, []
+        if not only_known:  # all at once, since a target is rarely changed
+            self.solves.solve(list(zip(self.rows, targets, strict=True)))
+        for at, (row, target) in enumerate(zip(self.rows, targets, strict=True)):
+            state = state.on_a_new_day() if self.starts_a_day[at] else state
+            bounds = state.allowed(target, couplings, row, self.uncoupled[at])
+            if only_known and self.solves.known(row, bounds) is None:
                 return None
-            step = step or self.trials.solve([(row, pins)])[0]
-            after = carry.after(step if self.is_usable(step) else None, pins, couplings)
-            entries.append(Entry(pins, step, self.is_usable(step), carry, after))
-            carry = after
+            step = self.solves.solve([(row, bounds)])[0]
+            after = state.after(step if self.is_usable(step) else None, bounds, couplings, row)
+            entries.append(Entry(bounds, step, self.is_usable(step), state, after))
+            state = after
         return Plan(
             tuple(entries),
-            sum(self._value(entry) for entry in entries if entry.is_set),
-            sum(not entry.step.is_solved for entry in entries),
-            sum(entry.step.severity if entry.is_set else 1.0 for entry in entries),
-            sum(self.misses_mwh(carry)),
+            value=sum(self._value(entry) for entry in entries if entry.is_set),
+            infeasible_count=sum(not entry.step.is_solved for entry in entries),
+            severity=sum(entry.step.severity if entry.is_set else 1.0 for entry in entries),
+            missed_mwh=sum(sum(self.missed_mwh(at, e.after)) for at, e in enumerate(entries)),
         )
 
-    def _value(self, entry: Entry) -> float:
-        couplings, prices = self.couplings, self.prices
-        moves = entry.before.moves_to(entry.after, couplings)
-        used_mw = sum(abs(entry.step.p_mw.get(each.key, 0.0)) for each in couplings.storages)
-        wear = entry.before.cost_to(entry.after, couplings) / couplings.hours
-        wear += prices.move * sum(sum(moves[at]) for at in couplings.held)
-        return entry.step.value + prices.stored_mw * used_mw + wear
+    def missed_mwh(self, at: int, state: CouplingState) -> list[float]:
+        """Per storage, how far it is beyond its limits after a step, or off its final charge."""
+        row, missed_mwh = self.rows[at], []
+        for storage, stored_mwh, final_mwh in zip(
+            self.couplings.storages, state.stored_mwh, self.final_mwh, strict=True
+        ):
+            excess_mwh = max(storage.min_mwh[row] - stored_mwh, stored_mwh - storage.max_mwh[row])
+            if row == self.rows[-1] and not math.isnan(final_mwh):
+                excess_mwh = abs(stored_mwh - final_mwh)
+            missed_mwh.append(float(excess_mwh) if excess_mwh > storage.noise_mwh else 0.0)
+        return missed_mwh
 
-    def as_alone(self) -> list[Pins]:
-        """The steps' own answers as wishes. A cap that does not bind stays where it is."""
-        positions = {at: self.carry.wear[at].positions[0] for at in self.couplings.held}
-        wishes = []
-        for pins, step in zip(self.resting, self.alone, strict=True):
-            for at, last in positions.items():
-                low, high = step.positions.get(at, (last, last))
-                positions[at] = min(max(last, low), high) if self.is_usable(step) else last
-            wishes.append(pins.moved(positions))
-        return wishes
+    def wear_cost(self, entry: Entry) -> float:
+        wear = zip(self.couplings.devices, entry.before.wear, entry.after.wear, strict=True)
+        return sum(sum(device.costs(before, after)) for device, before, after in wear)
+
+    def _value(self, entry: Entry) -> float:
+        couplings, prices, (_, step, _, before, after) = self.couplings, self.prices, entry
+        value = step.value + self.wear_cost(entry) / couplings.hours
+        for at in couplings.scheduled:
+            value += prices.move * sum(
+                couplings.devices[at].moves(before.wear[at], after.wear[at].positions)
+            )
+        for at, storage in enumerate(couplings.storages):
+            p_mw = step.p_mw.get(storage.key, 0.0)
+            lost_mw = p_mw - (after.stored_mwh[at] - before.stored_mwh[at]) / couplings.hours
+            value += prices.storage_mw * abs(p_mw) + self.loss_price * lost_mw
+            value += storage.cycle_cost_per_mwh * max(-p_mw, 0.0)
+        return value
