@@ -78,15 +78,15 @@ def max_loading_percent(net: pandapowerNet, table: str) -> Floats:
 
 def rating(net: pandapowerNet, table: str, side: str) -> tuple[Floats, Floats]:
     """Each element's power at 100 % loading in MVA, and the voltage in kV that this holds at."""
-    count = numbers(net, table, "df", 1.0) * numbers(net, table, "parallel", 1.0)
+    circuits = numbers(net, table, "df", 1.0) * numbers(net, table, "parallel", 1.0)
     if table == "trafo":
-        return numbers(net, table, "sn_mva") * count, numbers(net, table, f"vn_{side}_kv")
+        return numbers(net, table, "sn_mva") * circuits, numbers(net, table, f"vn_{side}_kv")
     if table == "trafo3w":
         return numbers(net, table, f"sn_{side}_mva"), numbers(net, table, f"vn_{side}_kv")
     buses = net.bus.index.get_indexer(net[table][f"{side}_bus"].to_numpy())
     bus_kv = numbers(net, "bus", "vn_kv")[buses]
     if table == "line":
-        return np.sqrt(3) * bus_kv * numbers(net, table, "max_i_ka") * count, bus_kv
+        return np.sqrt(3) * bus_kv * numbers(net, table, "max_i_ka") * circuits, bus_kv
     return numbers(net, table, "sn_mva"), bus_kv
 
 
@@ -141,10 +141,12 @@ def read_voltage_limits(
         tightest[network.bus_nodes[order]] = order
         buses = np.append(network.buses, -1)[tightest].tolist()
         sides.append((bounds_pu[tightest], [("bus", bus) for bus in buses]))
-    (min_pu, min_owner), (max_pu, max_owner), fixed_pu = *sides, np.full(count, np.nan)
+    (min_pu, min_owner), (max_pu, max_owner) = sides
+    fixed_pu = np.full(count, np.nan)
     for node, members in sources.items():
         for unit in (units[at] for at in members):
-            fixed_pu[node] = fixed_pu[node] if unit.controllable else unit.vm_pu
+            if not unit.controllable:
+                fixed_pu[node] = unit.vm_pu
             if unit.vm_limits_pu[0] > min_pu[node]:
                 min_pu[node], min_owner[node] = unit.vm_limits_pu[0], unit.key
             if unit.vm_limits_pu[1] < max_pu[node]:

@@ -136,7 +136,8 @@ class Problem:
         """The limits of a gen with a slack weight hold for what it delivers, not its setpoint."""
         unit, weights = self.units[at], self.intact.slack_weights
         is_weighted = weights is not None and at < len(weights) and weights[at] > 0
-        (low, high), is_free = unit.p_range_mw, unit.is_dispatched and not unit.levels_mw
+        is_free = unit.is_dispatched and not unit.levels_mw
+        low, high = unit.p_range_mw
         room_mw = high - low if is_weighted and is_free and high > low else 0.0
         return low - room_mw, high + room_mw
 
@@ -160,8 +161,21 @@ class Problem:
                 yield at, unit.curve, self.source_q_limits(at)[1]
 
     def as_it_stands(self) -> Problem:
-        """With each tap and shunt where the net has it, which no regulator may be able to say."""
-        if all(len(set(r.present)) == 1 and r.present[0] in r.knots for r in self.regulators):
+        """With taps, shunts and curves as `runpp` reads the net, which no setpoint may give."""
+        if any(unit.present_saturation for unit in self.units):
+            units = tuple(
+                replace(
+                    unit,
+                    saturation=unit.present_saturation or unit.saturation,
+                    present_saturation=None,
+                )
+                for unit in self.units
+            )
+            return replace(self, units=units).as_it_stands()
+        if all(
+            len(set(regulator.present)) == 1 and regulator.present[0] in regulator.knots
+            for regulator in self.regulators
+        ):
             return self
         intact = replace(self.intact, regulator_setpoints=np.arange(0))
         return replace(
@@ -202,9 +216,8 @@ class Problem:
         return tuple(at for at in range(len(self.unit_nodes)) if self.units[at].vm_pu is not None)
 
     def optimised_elements(self) -> set[tuple[str, int]]:
-        regulated = {
-            (row.element_table, row.element) for each in self.regulators for row in each.rows
-        }
+        rows = (row for regulator in self.regulators for row in regulator.rows)
+        regulated = {(row.element_table, row.element) for row in rows}
         return regulated | {unit.key for unit in self.units if unit.controllable}
 
     def present_is_best(self) -> bool:
@@ -293,10 +306,12 @@ def read_case(
     slack_weights: Floats | None,
 ) -> Case:
     """The intact grid of a converted net."""
-    inner, node_of_bus = xward_sources(net), network.node_of_bus
+    xward_nodes, node_of_bus = xward_sources(net), network.node_of_bus
     unit_nodes = np.array(
         [
-            inner.get(unit.element, -1) if unit.table == "xward" else node_of_bus.get(unit.bus, -1)
+            xward_nodes.get(unit.element, -1)
+            if unit.table == "xward"
+            else node_of_bus.get(unit.bus, -1)
             for unit in units
         ]
     )

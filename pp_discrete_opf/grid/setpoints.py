@@ -34,23 +34,23 @@ class Setpoint(NamedTuple):
 
 def cleaned(problem: Problem, state: State) -> State:
     """The state with each device exactly on its level, and without the solver's noise."""
-    noise, units = _SOLVER_NOISE_PU * problem.network.base_mva, problem.units
+    noise_mva, units = _SOLVER_NOISE_PU * problem.network.base_mva, problem.units
     stepwise = problem.stepwise_units
     settings = [*state.p_mw[stepwise].tolist(), *state.positions.tolist()]
     pairs = zip(problem.devices, settings, strict=True)
     levels = [device.levels[device.nearest(setting)] for device, setting in pairs]
-    found = np.array([state.p_mw, state.q_mvar])
-    found[0, stepwise] = levels[: len(stepwise)]
-    snapped = found.copy()
+    solved = np.array([state.p_mw, state.q_mvar])
+    solved[0, stepwise] = levels[: len(stepwise)]
+    snapped = solved.copy()
     for at, unit in enumerate(units):
         if not unit.levels_mw and not unit.is_slack:
-            snapped[0, at] = _snapped(found[0, at], unit.p_mw, unit.p_range_mw, noise)
+            snapped[0, at] = _snapped(solved[0, at], unit.p_mw, unit.p_range_mw, noise_mva)
         if unit.q_per_p is None and unit.vm_pu is None and unit.q_control is None:
-            snapped[1, at] = _snapped(found[1, at], unit.q_mvar, unit.q_range_mvar, noise)
-    shifts = abs(snapped - found).ravel()
+            snapped[1, at] = _snapped(solved[1, at], unit.q_mvar, unit.q_range_mvar, noise_mva)
+    shifts = abs(snapped - solved).ravel()
     order = np.argsort(shifts, kind="stable")
     too_much = order[np.cumsum(shifts[order]) > _MOST_SNAPPED_MVA]
-    snapped.flat[too_much] = found.flat[too_much]
+    snapped.flat[too_much] = solved.flat[too_much]
     p_mw, q_mvar = snapped
     for at, unit in enumerate(units):
         if unit.q_per_p is not None and unit.q_control is None:
@@ -85,11 +85,8 @@ def setpoints_of(
         if unit.q_control is not None:
             scaling = present(*unit.key, "scaling") or math.inf
             if unit.controllable:
-                add(
-                    *unit.key,
-                    "p_mw",
-                    None if target.p_mw[at] == unit.p_mw else target.p_mw[at] / scaling,
-                )
+                stays = target.p_mw[at] == unit.p_mw
+                add(*unit.key, "p_mw", None if stays else target.p_mw[at] / scaling)
             add(*unit.key, "q_mvar", target.q_mvar[at] / scaling)
         if not unit.controllable or unit.is_off or unit.q_control is not None:
             continue
@@ -124,6 +121,7 @@ def _power_cells(
         fits = low <= p_mw / scaling <= high and (unit.vm_pu or low_q <= q_mvar / scaling <= high_q)
         has_moved = any(value != before for value, before in powers.values())
         rescale = has_moved and (unit.curve is not None or not fits)
+        rescale |= unit.present_saturation is not None
     if rescale:
         yield "scaling", 1.0
     # A gen that was off has not had the power that its cell holds.
@@ -138,10 +136,10 @@ def for_runpp(net: pandapowerNet, problem: Problem, setpoints: list[Setpoint]) -
 
     runpp divides such a shunt's power by its step, and so would report NaN.
     """
-    steps, cells = {cell.element: cell.value for cell in setpoints if cell.table == "shunt"}, []
-    for row in (
-        regulator.rows[0] for regulator in problem.regulators if regulator.column == "step"
-    ):
+    steps = {cell.element: cell.value for cell in setpoints if cell.table == "shunt"}
+    shunts = [regulator.rows[0] for regulator in problem.regulators if regulator.column == "step"]
+    cells = []
+    for row in shunts:
         table = characteristic(net, row) if steps.get(row.element) == 0 else None
         if table and 0 in table and not (table[0]["p_mw"] or table[0]["q_mvar"]):
             cells.append(Setpoint("shunt", row.element, "step_dependency_table", 1.0, 0.0))

@@ -52,6 +52,7 @@ class Unit:
     q_per_p: float | None = None  # if set, Q moves with P at this slope
     curve: CapabilityCurve | None = None
     saturation: CapabilityCurve | None = None  # a source's Q limits, if runpp enforces them
+    present_saturation: CapabilityCurve | None = None  # if other, until its setpoint resets scaling
     only_down: bool = False
     levels_mw: tuple[float, ...] = ()
     row: Row | None = None
@@ -130,10 +131,10 @@ def read_units(
     units = []
     for table in UNIT_TABLES:
         is_source = table in ("ext_grid", "gen")
-        named = [element for own, element in (*row_of, *priced) if own == table]
+        named = [element for kind, element in (*row_of, *priced) if kind == table]
         named += controls if table == "sgen" else ()
-        idle = [element for own, element in row_of if own == table == "gen"]
-        for record in _records(net, table, None if is_source else named, idle):
+        switchable = [element for kind, element in row_of if kind == table == "gen"]
+        for record in _records(net, table, None if is_source else named, switchable):
             key = (table, record["element"])
             if record["bus"] not in supplied_buses:
                 continue
@@ -156,9 +157,8 @@ def read_units(
                 shares = tuple(record[name] / 100 for name in LOAD_SHARE_COLUMNS)
                 unit = replace(unit, zip_shares=shares)
             units.append(unit)
-    return units + list(
-        _dcline_terminals(net, supplied_buses, bool(arguments.get("enforce_q_lims")))
-    )
+
+    return [*units, *_dcline_terminals(net, supplied_buses, arguments)]
 
 
 def _clip_as_runpp_does(
@@ -175,20 +175,19 @@ def _clip_as_runpp_does(
 
 
 def _records(
-    net: pandapowerNet, table: str, named: list[int] | None, idle: list[int]
+    net: pandapowerNet, table: str, named: list[int] | None, switchable: list[int]
 ) -> Iterator[dict[str, Any]]:
     """The rows in service that are controllable or `named`; with None, all in service.
 
-    Those that are `idle` count even if they are out of service.
+    Those that are `switchable` count even if they are out of service.
     """
     if not len(net[table]):
         return
     controllable = flags(net, table, "controllable", table == "gen")
     wanted = named is None or controllable | np.isin(net[table].index.to_numpy(), named)
     in_service = flags(net, table, "in_service", True)
-    active = (
-        in_service | np.isin(net[table].index.to_numpy(), idle) if idle else in_service
-    ) & wanted
+    is_switchable = np.isin(net[table].index.to_numpy(), switchable) if switchable else False
+    active = (in_service | is_switchable) & wanted
     if not active.any():
         return
     columns = {
@@ -201,7 +200,7 @@ def _records(
         "scaling": numbers(net, table, "scaling", 1.0),
         "sn_mva": numbers(net, table, "sn_mva"),
         **{name: numbers(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "vm_pu")},
-        **{name: numbers(net, table, name, none) for name, none in _LIMIT_COLUMNS.items()},
+        **{name: numbers(net, table, name, no_limit) for name, no_limit in _LIMIT_COLUMNS.items()},
         **{name: numbers(net, table, name, 0.0) for name in LOAD_SHARE_COLUMNS if table == "load"},
     }
     for values in zip(*(column[active].tolist() for column in columns.values()), strict=True):
@@ -226,10 +225,11 @@ def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any])
     p_mw *= record["scaling"]
     p_limits = _limits(table, record, "p_mw") if p_is_free else UNLIMITED
     q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
-    curve, saturation = record.get("curve"), None
+    curve, saturation, at_cell = record.get("curve"), None, None
     if arguments.get("enforce_q_lims") and not record["slack"]:
-        if curve and not record["controllable"]:  # runpp reads it at the cell, before scaling
-            curve = CapabilityCurve.flat(curve.at(record["p_mw"]))
+        if curve and (record["scaling"] != 1 or not record["controllable"]):
+            at_cell = CapabilityCurve.flat(curve.at(record["p_mw"]))  # as runpp does, unscaled
+            curve = curve if record["controllable"] else at_cell
         saturation = curve or CapabilityCurve.flat(q_limits)
     return Unit(
         table,
@@ -247,6 +247,7 @@ def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any])
         vm_limits_pu=_limits(table, record, "vm_pu") if record["controllable"] else UNLIMITED,
         curve=curve,
         saturation=saturation,
+        present_saturation=at_cell if record["controllable"] else None,
     )
 
 
@@ -272,17 +273,19 @@ def _discrete_gen(unit: Unit, row: Row, record: Mapping[str, Any]) -> Unit:
 
 
 def _under_control(
-    record: Mapping[str, Any], row: Row | None, cap: bool, control: QControl
+    record: Mapping[str, Any], row: Row | None, cap_at_available: bool, control: QControl
 ) -> Unit:
     """An sgen whose controller sets its Q, whatever the table's Q and its limits say."""
-    free = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
-    own = {name: value for name, value in record.items() if name != "curve"} | free
-    unit = _injection("sgen", own, row and replace(row, free_q=False), cap)
+    free_q = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
+    without_q = {name: value for name, value in record.items() if name != "curve"} | free_q
+    unit = _injection("sgen", without_q, row and replace(row, free_q=False), cap_at_available)
     rated_mva = control.rated_mva * (record["scaling"] or 1e-12)
     return replace(unit, q_control=control, rated_mva=rated_mva, row=row)
 
 
-def _injection(table: str, record: Mapping[str, Any], row: Row | None, cap: bool) -> Unit:
+def _injection(
+    table: str, record: Mapping[str, Any], row: Row | None, cap_at_available: bool
+) -> Unit:
     p_mw, q_mvar = record["p_mw"] * record["scaling"], record["q_mvar"] * record["scaling"]
     unit = Unit(
         table, record["element"], record["bus"], p_mw, q_mvar, (p_mw, p_mw), (q_mvar, q_mvar)
@@ -291,7 +294,7 @@ def _injection(table: str, record: Mapping[str, Any], row: Row | None, cap: bool
         return unit
     low, high = _limits(table, record, "p_mw")
     q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
-    only_down = row is not None or (table == "sgen" and cap)
+    only_down = row is not None or (table == "sgen" and cap_at_available)
     if only_down or (table == "sgen" and math.isinf(high)):
         # A minimum cannot ask for more than there is, as when the wind drops in a time series.
         low = min(low, p_mw)
@@ -360,10 +363,10 @@ def _contains(limits: Range, value: float) -> bool:
 
 
 def _dcline_terminals(
-    net: pandapowerNet, supplied_buses: Container[int], enforces_q: bool
+    net: pandapowerNet, supplied_buses: Container[int], arguments: Mapping[str, Any]
 ) -> Iterator[Unit]:
     """The sending terminal of each dcline, then the receiving one. The direction is kept."""
-    read = Cells(net)
+    read, enforces_q = Cells(net), arguments.get("enforce_q_lims")
     for at in np.flatnonzero(flags(net, "dcline", "in_service", True)):
         element = int(net.dcline.index[at])
         value = functools.partial(read, "dcline", element)
@@ -384,6 +387,11 @@ def _dcline_terminals(
             sends = side == sides[0]
             p_mw = sent_mw if sends else factor * sent_mw + loss_mw
             p_limits = _limits("dcline", record, "p_mw") if sends and controllable else UNLIMITED
+            p_range_mw = p_limits
+            if arguments.get("enforce_p_lims"):  # runpp then lets no end reverse or exceed it
+                most_mw = record["max_p_mw"]
+                p_mw = min(p_mw, most_mw) if sends else min(max(p_mw, -most_mw), 0.0)
+                p_range_mw = (min(-loss_mw / factor, most_mw), most_mw) if sends else p_limits
             if bus in supplied_buses:
                 yield Unit(
                     "dcline",
@@ -391,7 +399,7 @@ def _dcline_terminals(
                     bus,
                     p_mw,
                     q_mvar=0.0,
-                    p_range_mw=p_limits if controllable else (p_mw, p_mw),
+                    p_range_mw=p_range_mw if controllable else (p_mw, p_mw),
                     q_range_mvar=(-high, -low),
                     p_limits_mw=p_limits,
                     q_limits_mvar=(-high, -low),

@@ -17,16 +17,15 @@ from pandapower.topology import create_nxgraph
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.checks import SWITCHED_TABLES
-from pp_discrete_opf.grid.columns import element_name
+from pp_discrete_opf.grid.columns import element_name, flags
 from pp_discrete_opf.grid.limits import SIDES
 from pp_discrete_opf.options import FlowLimit
 from pp_discrete_opf.plotting import style
+from pp_discrete_opf.plotting.resupply import Places, colour_by_unserved, mark_lost, read_plan
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import as_switched, switched_rows
 from pp_discrete_opf.results.tables import SETPOINT_TABLE
 from pp_discrete_opf.studies.check import check_limits
-
-Places = dict[int, tuple[float, float]]
 
 _MOST_NAMED_BUSES = 12
 _MOST_BUSES_FOR_EVEN_LAYOUT = 400
@@ -43,55 +42,56 @@ _LINKS = {
 
 
 def plot_grid(
-    net: pandapowerNet, *, flow_limit: FlowLimit = "current", ax: Axes | None = None
+    net: pandapowerNet,
+    *,
+    flow_limit: FlowLimit = "current",
+    outage: str | tuple[str, int] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a solved net with its violated limits, and what was curtailed and switched.
 
     For the state before, call it after a plain `runpp`. A net without coordinates for all its
-    buses is laid out automatically.
+    buses is laid out automatically. After a run with `resupply`, each line has the colour of the
+    load that its outage leaves unserved.
 
     Args:
         net: A net after `runpp` or `runopp_discrete`, which is not changed.
         flow_limit: "current" or "apparent_power", as in the run.
+        outage: One of `result.outages`, to show its plan: what fails, what is switched, and what
+            stays without supply.
         ax: Axes to draw on; by default new ones.
     """
     violations = check_limits(net, flow_limit)
     violated = set(zip(violations.table, violations.element, strict=True))
+    plan = None if outage is None else read_plan(net, outage)
     ax, places = style.axes(ax, 5.5), _places(net)
     _draw_branches_and_buses(ax, as_switched(net), places, violated)
+    violation_look = {"marker": "X", "color": style.VERMILION, "s": 70}
     marks = [
         ("slack", _slack_buses(net), {"marker": "s", "color": style.BLACK, "s": 45}),
-        (
-            "limit violated",
-            _violated_buses(net, violated),
-            {"marker": "X", "color": style.VERMILION, "s": 70},
-        ),
+        ("limit violated", _violated_buses(net, violated), violation_look),
     ]
     curtailed_mw = _curtailed_mw(net)
     if len(curtailed_mw):
         area = 30 + 300 * curtailed_mw.to_numpy() / curtailed_mw.max()
         name = f"curtailed: {curtailed_mw.sum():.4g} MW in all"
-        marks.append(
-            (
-                name,
-                list(curtailed_mw.index),
-                {"marker": "o", "color": style.BLUE, "s": area, "alpha": 0.75},
-            )
-        )
+        look = {"marker": "o", "color": style.BLUE, "s": area, "alpha": 0.75}
+        marks.append((name, list(curtailed_mw.index), look))
     handles = []
     for name, buses, look in marks:
         if buses:
-            ax.scatter(
-                *np.array([places[bus] for bus in buses]).T,
-                zorder=5,
-                edgecolors="white",
-                linewidths=0.6,
-                **look,
-            )
+            points = np.array([places[bus] for bus in buses])
+            ax.scatter(*points.T, zorder=5, edgecolors="white", linewidths=0.6, **look)
             handles.append(
                 Line2D([], [], ls="", marker=look["marker"], color=look["color"], ms=7, label=name)
             )
-    handles += _mark_switching(ax, net, places)
+    if plan is None:
+        colour_by_unserved(ax, net, places)
+    else:
+        handles += mark_lost(ax, net, plan, places)
+    handles += _mark_switching(
+        ax, net, places, switched_rows(net) if plan is None else plan.switched
+    )
     if violations.unit.eq("%").any():
         handles.append(Line2D([], [], color=style.VERMILION, lw=3.5, label="overloaded"))
     for bus in places if len(places) <= _MOST_NAMED_BUSES else ():
@@ -112,17 +112,19 @@ def plot_grid(
     return ax
 
 
-def _mark_switching(ax: Axes, net: pandapowerNet, places: Places) -> list[Line2D]:
-    handles, rows = [], switched_rows(net)
+def _mark_switching(
+    ax: Axes, net: pandapowerNet, places: Places, rows: pd.DataFrame
+) -> list[Line2D]:
+    handles = []
     for row in rows[(rows.value == 0) & (rows.table != "switch")].itertuples():
-        ends = [places[net[row.table].at[row.element, f"{s}_bus"]] for s in SIDES[row.table]]
+        ends = [places[net[row.table].at[row.element, f"{side}_bus"]] for side in SIDES[row.table]]
         ax.plot(*np.array(ends).T, ls=":", color=style.ORANGE)
     for value, name, look in _SWITCH_LOOKS:
-        own = rows[rows.value == value]
-        if len(own):
-            keys = zip(own.table, own.element, strict=True)
+        operated = rows[rows.value == value]
+        if len(operated):
+            keys = zip(operated.table, operated.element, strict=True)
             points = np.array([_switch_place(net, places, *key) for key in keys])
-            label = f"{name}: {len(own)}"
+            label = f"{name}: {len(operated)}"
             handles += ax.plot(
                 *points.T, ls="", marker="D", ms=7, mew=2, zorder=6, label=label, **look
             )
@@ -137,7 +139,9 @@ def _switch_place(net: pandapowerNet, places: Places, table: str, element: int) 
         if kind == "b":
             return np.mean([places[bus], places[element]], axis=0)
         table = SWITCHED_TABLES[kind]
-    middle = np.mean([places[net[table].at[element, f"{s}_bus"]] for s in SIDES[table]], axis=0)
+    middle = np.mean(
+        [places[net[table].at[element, f"{side}_bus"]] for side in SIDES[table]], axis=0
+    )
     return middle if bus is None else (middle + places[bus]) / 2
 
 
@@ -150,14 +154,13 @@ def _draw_branches_and_buses(
     ]
     size = 0.005 * (np.ptp(list(places.values()), axis=0).max() or 1.0)
     collections = [create_bus_collection(drawn, size=size, color=style.GREY, zorder=3)]
-    lines = net.line.index[net.line.in_service]
+    lines = net.line.index[flags(net, "line", "in_service", True)]
     is_overloaded = np.array([("line", line) in violated for line in lines], dtype=bool)
     for overloaded in (False, True):
-        if (is_overloaded == overloaded).any():
-            own = lines[is_overloaded == overloaded]
-            collections.append(
-                create_line_collection(drawn, own, use_bus_geodata=True, **_branch_look(overloaded))
-            )
+        alike = lines[is_overloaded == overloaded]
+        if len(alike):
+            look = _branch_look(overloaded)
+            collections.append(create_line_collection(drawn, alike, use_bus_geodata=True, **look))
     draw_collections(collections, ax=ax, draw=False)
     # pandapower's transformer symbol needs a length, and both ends often share one place.
     for key, start, end in _other_branches(net):
@@ -177,13 +180,13 @@ def _branch_look(overloaded: bool) -> dict[str, Any]:
 
 def _other_branches(net: pandapowerNet) -> Iterator[tuple[tuple[str, int], int, int]]:
     for table, pairs in _LINKS.items():
-        active = net[table][net[table].in_service]
+        active = net[table][flags(net, table, "in_service", True)]
         for start, end in pairs:
             for element, *buses in zip(active.index, active[start], active[end], strict=True):
                 yield (table, element), buses[0], buses[1]
     couplers = net.switch[(net.switch.et == "b") & net.switch.closed]
-    for switch, bus, other in zip(couplers.index, couplers.bus, couplers.element, strict=True):
-        yield ("switch", switch), bus, other
+    for switch, bus, far_bus in zip(couplers.index, couplers.bus, couplers.element, strict=True):
+        yield ("switch", switch), bus, far_bus
 
 
 def _places(net: pandapowerNet) -> Places:

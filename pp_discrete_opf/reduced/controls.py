@@ -35,8 +35,8 @@ class Controls:
             for at in problem.stepwise_units
         }
         positions = [
-            self._add("position", (each.positions[0], each.positions[-1]))
-            for each in problem.regulators
+            self._add("position", (regulator.positions[0], regulator.positions[-1]))
+            for regulator in problem.regulators
         ]
         self.device_count = len(self.kinds)
         counts = np.array([len(device.levels) for device in problem.devices], int)
@@ -69,7 +69,7 @@ class Controls:
 
     def _unit_powers(self, stepwise: dict[int, Link]) -> tuple[list[Link], list[Link]]:
         problem, base_mva = self._problem, self._problem.network.base_mva
-        slacks, sources = (set(own.values()) for own in self._circuit.holders[0])
+        slacks, sources = (set(by_node.values()) for by_node in self._circuit.holders[0])
         is_elastic, count = problem.intact.elastic_weight > 0, len(problem.unit_nodes)
         p: list[Link] = []
         q: list[Link] = []
@@ -105,9 +105,9 @@ class Controls:
         for node in sources:
             ends = (float(band.fixed_pu[node]),) * 2
             if math.isnan(ends[0]):
-                own = (band.min_pu[node], band.max_pu[node])
-                own = UNLIMITED if problem.intact.elastic_weight else own
-                ends = tuple(np.clip(own, *PLAUSIBLE_VM_PU))
+                band_pu = (band.min_pu[node], band.max_pu[node])
+                band_pu = UNLIMITED if problem.intact.elastic_weight else band_pu
+                ends = tuple(np.clip(band_pu, *PLAUSIBLE_VM_PU))
             magnitudes[node] = self._free_within("vm", (ends[0], ends[1]))
         for node in slacks:
             present = float(problem.network.reference_angle_rad[node])
@@ -133,13 +133,13 @@ class Controls:
             units, nodes = case.unit_setpoints, circuit.nodes[at]
             # After an outage the first source of a node gives all of its Q.
             q_units = np.where(is_source[units] & (at > 0), -1, units)
-            for own, setpoints, chosen in (
+            for case_variables, setpoints, chosen in (
                 (circuit.p[at], p, units),
                 (circuit.q[at], q, q_units),
                 (circuit.positions[at], positions, case.regulator_setpoints),
             ):
-                variables.append(own)
-                links += [setpoints[each] if each >= 0 else nothing for each in chosen.tolist()]
+                variables.append(case_variables)
+                links += [setpoints[index] if index >= 0 else nothing for index in chosen.tolist()]
             variables += [nodes[list(sources)], circuit.node_count + nodes[list(slacks)]]
             links += [magnitudes[intact_nodes[unit]] for unit in sources.values()]
             links += [angles[intact_nodes[unit]] for unit in slacks.values()]
@@ -192,12 +192,10 @@ class Controls:
     def set_levels(self, controls: Floats, levels: Ints, columns: Ints) -> None:
         """In each of these columns of `controls`, put a device on one of `self.levels`."""
         controls[self.device_of[levels], columns] = self.levels[levels]
-        selectors, places = np.nonzero(
-            self.device_of[self._selected, None] == self.device_of[levels]
-        )
-        controls[self.selectors[selectors], columns[places]] = (
-            self._selected[selectors] == levels[places]
-        )
+        is_same_device = self.device_of[self._selected, None] == self.device_of[levels]
+        selectors, places = np.nonzero(is_same_device)
+        is_chosen = self._selected[selectors] == levels[places]
+        controls[self.selectors[selectors], columns[places]] = is_chosen
 
     def level_effects(self, slopes: Floats, controls: Floats, levels: Ints) -> Floats:
         """Per row of slopes by the controls, the change if a device alone takes each level."""
@@ -205,9 +203,8 @@ class Controls:
         effects = slopes[:, devices] * (self.levels[levels] - controls[devices])
         if len(self.selectors):
             moves = (self._selected[:, None] == levels) - controls[self.selectors, None]
-            effects += slopes[:, self.selectors] @ (
-                moves * (self.device_of[self._selected, None] == devices)
-            )
+            is_same_device = self.device_of[self._selected, None] == devices
+            effects += slopes[:, self.selectors] @ (moves * is_same_device)
         return effects
 
     def interpolate_selectors(self, z: Floats) -> None:

@@ -30,11 +30,11 @@ class Quadratic:
     weights: Floats  # what each term counts in the merit
 
     def value(self, values: Floats, weighted: bool) -> Floats:
-        own, weights = values[self.quantities], self.weights if weighted else 1.0
+        term_values, weights = values[self.quantities], self.weights if weighted else 1.0
         return (
             (weights * self.constants).sum()
-            + (weights * self.linear) @ own
-            + (weights * self.quadratic) @ own**2
+            + (weights * self.linear) @ term_values
+            + (weights * self.quadratic) @ term_values**2
         )
 
     def slopes(self, values: Floats) -> Floats:
@@ -47,16 +47,14 @@ def add_objective(
 ) -> Quadratic:
     """Add the rows of the piecewise terms, and return the rest."""
     base_mva, scale, weight = circuit.base_mva, problem.objective_scale, problem.objective_weight
-    powers, positions = (
-        circuit.p[problem.first_uses],
-        circuit.positions[problem.first_regulator_uses],
-    )
+    powers = circuit.p[problem.first_uses]
+    positions = circuit.positions[problem.first_regulator_uses]
     terms: list[tuple[float, ...]] = []  # quantity, constant, linear, quadratic, weight
 
     def add_highest(quantity: int, lines: Floats, price: float, merit: float) -> None:
         epigraph = rows.epigraph(-math.inf, merit, price)
-        own = np.full((len(lines), 1), quantity)
-        rows.add(own, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
+        per_line = np.full((len(lines), 1), quantity)
+        rows.add(per_line, lines[:, :1], lines[:, 1], _PIECE_TOLERANCE, epigraph=epigraph)
 
     for term in problem.objective.deviations:
         unit, p = problem.units[term.unit], powers[term.unit]
@@ -69,9 +67,8 @@ def add_objective(
         power = _result_power(cost, problem, circuit, quantities)
         terms.append((power, *np.multiply(cost.polynomial, [1.0, base_mva, base_mva**2]), 1.0))
         if cost.lines:
-            add_highest(
-                power, np.multiply(cost.lines, [base_mva, 1.0]) / scale, scale, weight * scale
-            )
+            lines = np.multiply(cost.lines, [base_mva, 1.0])
+            add_highest(power, lines / scale, scale, weight * scale)
     if problem.objective.name == "losses":
         terms.append((quantities.losses, 0.0, base_mva, 0.0, 1.0))
         pairs = zip(circuit.p[0], problem.units, strict=False)
@@ -79,7 +76,6 @@ def add_objective(
     for at, regulator in enumerate(problem.regulators):
         for row, present in regulator.priced_moves:
             lines = np.outer([1.0, -1.0], [1.0, -present])
-
             merit = weight * row.cost_per_step * problem.objective.prices_steps + TIE_BREAK_PER_STEP
             add_highest(positions[at], lines, row.cost_per_step, merit)
     for node, target_pu in problem.voltage_targets():
@@ -88,25 +84,24 @@ def add_objective(
         extra_cost = quantity_of(problem.extension.cost, problem, circuit, quantities)
         terms.append((extra_cost, 0.0, 1.0, 0.0, float(problem.objective.prices_steps)))
     _add_rules(rows, problem, circuit)
-    own, *columns = np.array(terms, float).reshape(-1, 5).T
-    return Quadratic(own.astype(int), *columns)
+    term_quantities, *columns = np.array(terms, float).reshape(-1, 5).T
+    return Quadratic(term_quantities.astype(int), *columns)
 
 
 def _add_rules(rows: RowList, problem: Problem, circuit: Circuit) -> None:
     """The largest share 1 - P/present P as an epigraph variable, and the goals reached so far."""
     objective, base_mva = problem.objective, circuit.base_mva
-    present_mw, powers = (
-        np.array([unit.p_mw for unit in problem.units]),
-        circuit.p[problem.first_uses],
-    )
+    present_mw = np.array([unit.p_mw for unit in problem.units])
+    powers = circuit.p[problem.first_uses]
     if objective.sharers:
-        own, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
-        factors = -base_mva / present_mw[own, None]
-        rows.add(powers[own, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
+        sharers, largest = list(objective.sharers), rows.epigraph(-math.inf, 1.0, 0.0)
+        factors = -base_mva / present_mw[sharers, None]
+        rows.add(powers[sharers, None], factors, 1.0, _PIECE_TOLERANCE, epigraph=largest)
     for cap in objective.caps:
-        own, factors = [at for at, _ in cap.factors], np.array([each for _, each in cap.factors])
-        constant = -(cap.most_mw + factors @ present_mw[own]) / base_mva
-        rows.add(powers[own][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
+        capped = [at for at, _ in cap.factors]
+        factors = np.array([factor for _, factor in cap.factors])
+        constant = -(cap.most_mw + factors @ present_mw[capped]) / base_mva
+        rows.add(powers[capped][None], factors, constant, POWER_TOLERANCE_MVA / base_mva)
 
 
 def _result_power(cost: Cost, problem: Problem, circuit: Circuit, quantities: Quantities) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
 from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.limits import BRANCH_TABLES
 from pp_discrete_opf.grid.network import Network, elimination_rank
-from pp_discrete_opf.grid.switches import Operation
+from pp_discrete_opf.grid.switches import Operation, Topology
 from pp_discrete_opf.scenario.phases import no_load_angles
 from pp_discrete_opf.scenario.scenario import Element, Scenario, circuits
 from pp_discrete_opf.scenario.splitting import split
@@ -158,12 +159,16 @@ class Wiring:
         is_live = is_closed & is_supplied[:, self.starts]
         return Layouts(is_closed, is_live, np.where(is_supplied, nodes, -1))
 
+    def open_rows(self, topologies: Sequence[Topology]) -> Bools:
+        """Per topology and row of the operations."""
+        is_made = np.zeros((len(topologies), len(self.operations)), bool)
+        for at, topology in enumerate(topologies):
+            is_made[at, list(topology)] = True
+        return is_made[:, self.row_operations] == self._row_is_closed
+
     def _closed(self, scenarios: Sequence[Scenario]) -> Bools:
-        is_made = np.zeros((len(scenarios), len(self.operations)), bool)
-        for at, scenario in enumerate(scenarios):
-            is_made[at, list(scenario.topology)] = True
         is_closed = np.ones((len(scenarios), len(self.starts) + 1), bool)
-        layouts, rows = np.nonzero(is_made[:, self.row_operations] == self._row_is_closed)
+        layouts, rows = np.nonzero(self.open_rows([scenario.topology for scenario in scenarios]))
         is_closed[layouts, self.row_edges[rows]] = False
         for row, scenario in zip(is_closed, scenarios, strict=True):
             if scenario.failed:
@@ -178,15 +183,15 @@ class Wiring:
 
     def _failure(self, failed: tuple[Element, ...]) -> Failure:
         net, network, failure = self.net, self.network, Failure([], {})
-        for table, element in failed:
+        for (table, element), times in Counter(failed).items():
             row = net[table].index.get_loc(element)
             if table == "bus":
                 point = network.bus_nodes[row]
                 failure.edges.extend(np.flatnonzero((self.starts == point) | (self.ends == point)))
             elif table in BRANCH_TABLES:
                 branches = [at for at in network.branches_of[table][:, row].tolist() if at >= 0]
-                if (count := circuits(net, table, element)) > 1:
-                    failure.circuit_shares.update(dict.fromkeys(branches, 1 - 1 / count))
+                if (count := circuits(net, table, element)) > times:
+                    failure.circuit_shares.update(dict.fromkeys(branches, 1 - times / count))
                 else:
                     failure.edges.extend(branches)
         if any(table in ("ext_grid", "gen") for table, _ in failed):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +13,12 @@ from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.grid.setpoints import cleaned
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
+from pp_discrete_opf.options import Options
 from pp_discrete_opf.plausibility.grid_limits import warn_of_unlimited_overloads
 from pp_discrete_opf.results.outcome import Outcome, Security
+from pp_discrete_opf.resupply.plans import resupplied
 from pp_discrete_opf.security.assessment import Assessment
+from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.confirmation import OutageConfirmation
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
@@ -50,35 +54,58 @@ def confirmed_with_outages(snapshot: Snapshot, intact: Answer | None, secured: S
         after=confirmation.confirm(found, snapshot.options.confirm_outages, secured.actions),
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
+        confirmation=confirmation,
     )
     is_late = secured.ran_out_of_time or (intact is not None and intact.status == "time_limit")
     return replace(outcome, security=security, status="time_limit" if is_late else outcome.status)
 
 
+def with_resupply(outcome: Outcome, options: Options, clock: Clock) -> Outcome:
+    """It follows the setpoints, and never changes them."""
+    security = outcome.security
+    if security is None or not options.resupply:
+        return outcome
+    with clock.timed("search"):
+        found = resupplied(security.after, security.confirmation, options, clock)
+    outcome = replace(outcome, security=replace(security, after=found))
+    is_late = any(remainder.in_the_way == "time_limit" for remainder in found.remainders or ())
+    return outcome.cut_short() if is_late else outcome
+
+
 def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
     """Where "secure" says less than the user may think."""
-    warn_of_unlimited_overloads(snapshot.runpp.net, highest_loadings(found), " after an outage")
-    check = snapshot.outage_check
-    if check.curative.operations:
-        wiring, ties = (
-            check.wiring,
-            [at for at in check.curative.operations if not any(snapshot.operations[at].is_closed)],
+    net, check = snapshot.runpp.net, snapshot.outage_check
+    warn_of_unlimited_overloads(net, highest_loadings(found), " after an outage")
+    if labels := _with_a_dead_dcline_end(snapshot):
+        warn(
+            f"The outage of {listing(labels)} cuts off one end of a dcline, but as in runpp the "
+            "other end keeps its power. To lose the dcline too, put both into one group."
         )
-        fed = [
-            wiring.layouts([outage.scenario(), outage.scenario(frozenset(ties))]).nodes[
-                :, wiring.has_load
-            ]
-            >= 0
-            for outage in check.outages
-        ]
-        restorable = [
-            outage.label
-            for outage, (now, closed) in zip(check.outages, fed, strict=True)
-            if np.any(closed & ~now)
-        ]
-        if restorable:
-            warn(
-                f"After the outage of {listing(restorable)}, curative switches could supply the "
-                "lost load again, but they only relieve limits. Whether the grid can carry that "
-                "load is not checked."
-            )
+    if not snapshot.options.resupply and (labels := _within_reach_of_ties(check)):
+        warn(
+            f"After the outage of {listing(labels)}, curative switches could supply the lost "
+            "load again, but here they only relieve limits. Pass resupply=True to plan that."
+        )
+
+
+def _with_a_dead_dcline_end(snapshot: Snapshot) -> list[str]:
+    check, labels = snapshot.outage_check, []
+    points = check.cases.at("nminus1").by_point.unit_nodes
+    ends = [(unit.key, points[at]) for at, unit in enumerate(snapshot.problem.units) if unit.side]
+    for outage in check.outages if ends else ():
+        nodes = check.wiring.layouts([outage.scenario()]).nodes[0]
+        dead = Counter(key for key, point in ends if nodes[point] < 0 and key not in outage.members)
+        labels += [outage.label] * (1 in dead.values())
+    return labels
+
+
+def _within_reach_of_ties(check: OutageCheck) -> list[str]:
+    wiring, labels = check.wiring, []
+    ties = frozenset(
+        at for at in check.curative.operations if not any(wiring.operations[at].is_closed)
+    )
+    for outage in check.outages if ties else ():
+        layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
+        now, closed = layouts.nodes[:, wiring.has_load] >= 0
+        labels += [outage.label] * bool(np.any(closed & ~now))
+    return labels

@@ -25,9 +25,9 @@ SUMMARY_BLANKS = {
     "reason": "",
 }
 OUTAGE_BLANKS = {"lost_load_mw": math.nan, "lost_generation_mw": math.nan, "lost_load_outage": ""}
-ACTIONS_COLUMN = (
-    "summary/curative_actions"  # release 0.2 passes over all unknown names of this form
-)
+RESUPPLY_BLANKS = {"unserved_mw": math.nan, "unserved_outage": ""}
+# Release 0.2 passes over all unknown names of this form.
+ACTIONS_COLUMN = "summary/curative_actions"
 _ACTION_DTYPES = {
     "outage": object,
     "table": object,
@@ -55,7 +55,8 @@ class TimeSeriesResult:
             or "failed"), `objective`, `time_s`, the count of `violations_before`, the
             `worst_violation` that remains with its unit and place, and a failure's `reason`.
             With outages, the most that one cuts off: `lost_load_mw`, the `lost_load_outage` that
-            does so, and `lost_generation_mw`.
+            does so, and `lost_generation_mw`. With `resupply`, the most that stays cut off:
+            `unserved_mw` and its `unserved_outage`.
         setpoints: For each `(table, column)`, time by element: what `apply_setpoints` would write.
         logged: For each of `log_variables`, time by element.
         curtailed_mw: Time by `(table, element)`: how far each sgen, gen and load was reduced.
@@ -128,6 +129,12 @@ class TimeSeriesResult:
                 count = (lost_mw > 0).sum()
                 yield f"An outage cuts off {kind} in {count} steps, up to {lost_mw.max():.4g} MW"
 
+        if (unserved_mw := self.summary.get("unserved_mw")) is not None:
+            worst = f"; else up to {unserved_mw.max():.4g} MW stay unserved" * bool(
+                unserved_mw.max() > 0
+            )
+            yield f"All outages are fully restored in {(unserved_mw == 0).sum()} steps{worst}"
+
     def _most_curtailed(self) -> pd.DataFrame:
         units = self.energy.assign(hours=self.curtailed_hours, percent=100 * self.curtailed_share)
         curtailed = units[units.curtailed_mwh > 0]
@@ -168,12 +175,9 @@ def assemble(
     steps = pd.concat(chunks, ignore_index=True).set_axis(index)
     has_outages = column_name("summary", "lost_load_mw") in steps
     blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if has_outages else {})
-    summary = steps[[column_name("summary", name) for name in blanks]].set_axis(
-        list(blanks), axis=1
-    )
-    summary = summary.astype(
-        {name: object if blank == "" else float for name, blank in blanks.items()}
-    )
+    dtypes = {name: object if blank == "" else float for name, blank in blanks.items()}
+    summary = steps[[column_name("summary", name) for name in blanks]]
+    summary = summary.set_axis(list(blanks), axis=1).astype(dtypes)
     columns: dict[str, dict[tuple[str, str], dict[str, Hashable]]] = defaultdict(
         lambda: defaultdict(dict)
     )
@@ -184,21 +188,22 @@ def assemble(
 
     def frames(kind: str) -> dict[tuple[str, str], pd.DataFrame]:
         return {
-            key: steps[list(own)].astype(float).rename(columns=own)
-            for key, own in columns[kind].items()
+            key: steps[list(labels)].astype(float).rename(columns=labels)
+            for key, labels in columns[kind].items()
         }
 
     units = [
         (table, element)
-        for (table, _), own in columns["curtailed"].items()
-        for element in own.values()
+        for (table, _), labels in columns["curtailed"].items()
+        for element in labels.values()
     ]
-    curtailed_mw = steps[
-        [column_name("curtailed", table, "p_mw", element) for table, element in units]
-    ]
-    curtailed_mw = curtailed_mw.set_axis(
-        pd.MultiIndex.from_tuples(units, names=["table", "element"]), axis=1
-    )
+    unit_index = pd.MultiIndex.from_tuples(units, names=["table", "element"])
+
+    def powers_mw(kind: str) -> pd.DataFrame:
+        headers = [column_name(kind, table, "p_mw", element) for table, element in units]
+        return steps.reindex(columns=headers).astype(float).set_axis(unit_index, axis=1)
+
+    curtailed_mw = powers_mw("curtailed")
     counted = summary.status.isin(COUNTED_STATUSES).to_numpy()
     energy = pd.DataFrame(
         {
@@ -209,14 +214,12 @@ def assemble(
     )
     return TimeSeriesResult(
         summary,
-        frames("setpoint"),
-        frames("log"),
-        curtailed_mw,
-        energy,
-        step_minutes,
-        int((~counted).sum()),
-        steps.reindex(columns=[column_name("available", table, "p_mw", at) for table, at in units])
-        .astype(float)
-        .set_axis(curtailed_mw.columns, axis=1),
+        setpoints=frames("setpoint"),
+        logged=frames("log"),
+        curtailed_mw=curtailed_mw,
+        energy=energy,
+        step_minutes=step_minutes,
+        n_left_out=int((~counted).sum()),
+        available_mw=powers_mw("available"),
         curative_actions=_actions(steps),
     )

@@ -34,14 +34,16 @@ from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.results.tables import action_table, discrete_results, result_tables
 from pp_discrete_opf.results.violations import violation_table
 from pp_discrete_opf.scenario.scenario import Scenario, Values
+from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.lost_supply import LostSupply
-from pp_discrete_opf.studies.secure import warn_of_outages
+from pp_discrete_opf.studies.secure import warn_of_outages, with_resupply
 from pp_discrete_opf.studies.snapshot import Snapshot, Study
 from pp_discrete_opf.studies.solve import solve
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.result import (
     ACTIONS_COLUMN,
     OUTAGE_BLANKS,
+    RESUPPLY_BLANKS,
     SUMMARY_BLANKS,
     actions_as_text,
     column_name,
@@ -88,9 +90,8 @@ class Stepper:
                 runpp = self.study.runpp
                 self._screen = Screen(runpp.net, grid, no_load_pu)
                 self._present = setpoints_of(runpp.net, grid, None, runpp.arguments)
-                self._present += switch_setpoints(
-                    read_operations(runpp.net, self.study.rows), PRESENT
-                )
+                operations = read_operations(runpp.net, self.study.rows)
+                self._present += switch_setpoints(operations, PRESENT)
 
     def solve_chunk(self, profiles: Profiles) -> list[dict[str, Any]]:
         screened, quiet = self.screen(profiles)
@@ -122,13 +123,17 @@ class Stepper:
             for key, frame in profiles.items()
             for element, values in zip(frame.columns.tolist(), frame.to_numpy().T, strict=True)
         }
-        cells = [(each.table, each.column, each.element) for each in self._present]
+        cells = [(setpoint.table, setpoint.column, setpoint.element) for setpoint in self._present]
         names = [column_name("setpoint", *cell) for cell in cells]
         rows = np.empty((len(time_index(profiles)), len(cells)))
-        for at, (cell, each) in enumerate(zip(cells, self._present, strict=True)):
-            rows[:, at] = columns.get(cell, each.value)
-        kinds = [u.is_dispatched and u.table in ("sgen", "gen", "load") for u in grid.units]
-        powers = np.stack([0 * screened.p_mw[kinds], screened.p_mw[kinds]], axis=1)
+        for at, (cell, setpoint) in enumerate(zip(cells, self._present, strict=True)):
+            rows[:, at] = columns.get(cell, setpoint.value)
+        is_curtailable = [
+            unit.is_dispatched and unit.table in ("sgen", "gen", "load") for unit in grid.units
+        ]
+        powers = np.stack(
+            [0 * screened.p_mw[is_curtailable], screened.p_mw[is_curtailable]], axis=1
+        )
         names += _curtailed(grid, [0.0] * len(grid.units))
         rows = np.hstack([rows, powers.reshape(-1, len(rows)).T + 0.0])
         return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
@@ -153,10 +158,9 @@ class Stepper:
         values: dict[str, Any] = {}
         try:
             snapshot = self.read(profiles, row, screened)
-            summary |= _before(
-                snapshot, None if screened is None else screened.violation_counts[row]
-            )
-            outcome = optimise(snapshot, clock)
+            screened_count = None if screened is None else screened.violation_counts[row]
+            summary |= _before(snapshot, screened_count)
+            outcome = with_resupply(optimise(snapshot, clock), self.study.options, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
         except (NumericalError, TimeLimitError, InputError) as error:
@@ -168,9 +172,11 @@ class Stepper:
                 summary |= _worst(violation_table(snapshot.runpp.net, outcome.violations, True))
             if outcome.security is not None:
                 summary |= _worst_losses(outcome.security.lost_supply)
+                summary |= _worst_remainder(outcome.security.after)
                 warn_of_outages(snapshot, outcome.security.after)
             values = self._values(snapshot.runpp.net, outcome)
         blanks = SUMMARY_BLANKS | (OUTAGE_BLANKS if self.study.outages is not None else {})
+        blanks |= RESUPPLY_BLANKS if self.study.options.resupply else {}
         return _summary(blanks, **summary, time_s=clock.elapsed_s) | values, outcome
 
     def _values(self, net: pandapowerNet, outcome: Outcome) -> dict[str, Any]:
@@ -199,9 +205,8 @@ def _before(snapshot: Snapshot, screened_count: float | None) -> dict[str, Any]:
     summary = {"violations_before": float(len(snapshot.violations_before or ()))}
     if snapshot.outages is None:
         return summary
-    return summary | _worst_losses(
-        snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
-    )
+    lost = snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
+    return summary | _worst_losses(lost)
 
 
 def _worst_losses(lost: LostSupply) -> dict[str, Any]:
@@ -213,6 +218,15 @@ def _worst_losses(lost: LostSupply) -> dict[str, Any]:
     }
 
 
+def _worst_remainder(found: Assessment) -> dict[str, Any]:
+    if found.remainders is None:
+        return {}
+    unserved_mw = [remainder.unserved_mw for remainder in found.remainders]
+    most_mw = max(unserved_mw, default=0.0)
+    outage = found.outages[unserved_mw.index(most_mw)].label if most_mw else ""
+    return {"unserved_mw": most_mw, "unserved_outage": outage}
+
+
 def _summary(blanks: Mapping[str, Any] = SUMMARY_BLANKS, **values: Any) -> dict[str, Any]:
     return {column_name("summary", name): value for name, value in {**blanks, **values}.items()}
 
@@ -221,9 +235,12 @@ def _curtailed(problem: Problem, p_mw: Sequence[float]) -> dict[str, float]:
     """And what was available."""
     return {
         column_name(kind, unit.table, "p_mw", unit.element): value
-        for unit, own_mw in zip(problem.units, p_mw, strict=True)
+        for unit, chosen_mw in zip(problem.units, p_mw, strict=True)
         if unit.is_dispatched and unit.table in ("sgen", "gen", "load")
-        for kind, value in (("curtailed", max(unit.p_mw - own_mw, 0.0)), ("available", unit.p_mw))
+        for kind, value in (
+            ("curtailed", max(unit.p_mw - chosen_mw, 0.0)),
+            ("available", unit.p_mw),
+        )
     }
 
 
@@ -269,15 +286,21 @@ def _thread_pools() -> ThreadpoolController:
 
 
 @contextlib.contextmanager
-def taking_turns() -> Iterator[list[str]]:
-    """The list receives the warnings for the user, when the block ends."""
+def recorded_warnings() -> Iterator[list[str]]:
+    """The list receives the warnings for the user in their place, when the block ends."""
     messages: list[str] = []
-    with _turn, one_thread(), warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DiscreteOPFWarning)
         yield messages
     messages += dict.fromkeys(
-        str(each.message) for each in caught if each.category is DiscreteOPFWarning
+        str(record.message) for record in caught if record.category is DiscreteOPFWarning
     )
+
+
+@contextlib.contextmanager
+def taking_turns() -> Iterator[list[str]]:
+    with _turn, one_thread(), recorded_warnings() as messages:
+        yield messages
 
 
 def kept(run_id: str, make: Callable[[], Kept]) -> Kept:
