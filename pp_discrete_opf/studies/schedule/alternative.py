@@ -238,7 +238,7 @@ class Block:
         slacks = [program.column(floors[at], cost=prices[at]) for at in priced]
         for row in soft:
             per_unit = ELASTIC_VOLTAGE_WEIGHT if table.kind[row] == Kind.VOLTAGE else 1.0
-            severity = per_unit * table.tolerance[row] / SCALED_TOLERANCE
+            severity = per_unit * float(table.tolerance[row]) / SCALED_TOLERANCE
             slacks.append(program.column(cost=self._window.prices.infeasible_step * severity))
         parts = (
             scales * linear(excess, slopes),

@@ -6,8 +6,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from pp_discrete_opf.errors import InfeasibleError
 from pp_discrete_opf.grid.columns import Cells, describe
 from pp_discrete_opf.grid.problem import Problem
@@ -37,7 +35,7 @@ class Bounds:
     def topology(self, devices: Sequence[SlowDevice]) -> Topology | None:
         """None if the switches are free."""
         states = [self.positions.get(at) for at, d in enumerate(devices) if d.kind == "switch"]
-        return None if None in states else frozenset(np.flatnonzero(states).tolist())
+        return None if None in states else frozenset(n for n, state in enumerate(states) if state)
 
 
 def is_within(value: float, ends: Range) -> bool:
@@ -100,9 +98,8 @@ def narrowed(snapshot: Snapshot, bounds: Bounds, devices: Sequence[SlowDevice]) 
     # Another topology reads its regulators from the rows, and must find them fixed as well.
     study, rows = copy.copy(snapshot.study), {}
     for row in study.rows:
-        position = fixed["regulator"].get((row.element_table, row.element))
-        is_free = position is None or row.schema is SWITCH
-        rows[row] = row if is_free else replace(row, steps=(position or 0.0,))
+        tap = fixed["regulator"].get((row.element_table, row.element))
+        rows[row] = row if tap is None or row.schema is SWITCH else replace(row, steps=(tap,))
     study.rows = list(rows.values())
     regulators = [replace(r, rows=tuple(rows[row] for row in r.rows)) for r in regulators]
     problem = replace(

@@ -45,6 +45,9 @@ class LinearProgram:
         self._costs.append(cost)
         return len(self._costs) - 1
 
+    def constant(self, value: float) -> int:
+        return self.column(value, value)
+
     def add_cost(self, terms: Terms, price: float = 1.0) -> None:
         for column, factor in terms:
             self._costs[column] += price * factor

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 import warnings
@@ -331,7 +332,7 @@ class Planner:
         for at in is_set[:1]:
             reach_mw = window.initial.ramp_reach_mw(window.couplings, window.uncoupled[at])
             ranges[at] = list(reach_mw.get(ramp.key, UNLIMITED))
-        for before, after in zip(is_set, is_set[1:], strict=False):
+        for before, after in itertools.pairwise(is_set):
             if (earlier := bases[before]) is None or (later := bases[after]) is None:
                 continue
             if ramp.commitment is not None and not all(

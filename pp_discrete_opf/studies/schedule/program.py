@@ -93,7 +93,7 @@ class WindowProgram:
         )
 
     def _energy_balance(self, number: int, storage: Storage, may_miss: bool) -> list[Terms]:
-        """E(t) = retention·E(t-1) + hours·(η·c - d/η), within its limits and at its final charge."""
+        """E(t) = retention·E(t-1) + hours·(η·c - d/η), in its limits and to its final charge."""
         window, lp, start_mwh = self._window, self._lp, self._window.initial.stored_mwh[number]
         price = (
             _MISSED_CHARGE * window.prices.infeasible_step / window.prices.size_mw / storage.hours
@@ -101,7 +101,7 @@ class WindowProgram:
         # A limit is missed at most by what rest would miss it by.
         least_mwh = min(storage.min_mwh.min(), start_mwh) * storage.retention ** len(window.rows)
         fullest_mwh = max(storage.max_mwh.max(), start_mwh)
-        stored = [[(lp.column(start_mwh, start_mwh), 1.0)]]
+        stored = [[(lp.constant(start_mwh), 1.0)]]
         for at, row in enumerate(window.rows):
             low, high = storage.min_mwh[row], storage.max_mwh[row]
             if row == window.rows[-1] and not math.isnan(window.final_mwh[number]):
@@ -171,7 +171,7 @@ class WindowProgram:
         window, lp, device = self._window, self._lp, self._window.couplings.devices[number]
         (lowest, highest), is_cap = device.ends, device.kind == "cap"
         reach = highest - lowest if is_cap else 1.0  # of one move
-        before = [lp.column(start, start) for start in window.initial.wear[number].positions]
+        before = [lp.constant(start) for start in window.initial.wear[number].positions]
         positions, moves = self._positions.setdefault(number, []), []
         for blocks in self._steps:
             positions.append(lp.column(lowest, highest, whole=True))
@@ -226,7 +226,7 @@ class WindowProgram:
         """s(t) >= u(t) - u(t-1), at cost_per_start."""
         window, lp = self._window, self._lp
         if price := window.couplings.devices[number].cost_per_start / window.couplings.hours:
-            before = lp.column(*window.initial.wear[number].positions * 2)
+            before = lp.constant(window.initial.wear[number].positions[0])
             for is_on in self._positions[number]:
                 lp.at_most([(is_on, 1.0), (before, -1.0), (lp.column(cost=price), -1.0)], 0.0)
                 before = is_on
@@ -239,9 +239,9 @@ class WindowProgram:
         window, lp, is_storage = self._window, self._lp, ramp.key[0] == "storage"
         last, was_on, last_mw, last_unmoved_mw = window.initial.ramped_mw[number], None, None, 0.0
         if last is not None:
-            last_mw, last_unmoved_mw = [(lp.column(last[0], last[0]), 1.0)], last[1]
+            last_mw, last_unmoved_mw = [(lp.constant(last[0]), 1.0)], last[1]
         if ramp.commitment is not None:
-            was_on = lp.column(*window.initial.wear[ramp.commitment].positions * 2)
+            was_on = lp.constant(window.initial.wear[ramp.commitment].positions[0])
         most_mw = max(lp.largest(self._power(at, ramp.key)) for at in range(len(self._steps)))
         most_mw += abs(last[0]) if last else 0.0
         for at, blocks in enumerate(self._steps):

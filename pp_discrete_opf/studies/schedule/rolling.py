@@ -70,8 +70,8 @@ class Rolling:
             is_end = window.rows[len(entries) - 1] == len(self.index) - 1
             if is_end and abs(stored_mwh[-1] - storage.final_mwh) > storage.noise_mwh:
                 warn(
-                    f"{FINAL_COLUMN} of {storage.label}: it ends at {stored_mwh[-1]:.6g} MWh and not "
-                    f"at {storage.final_mwh:.6g} MWh, since the grid's limits or its ramp allow "
+                    f"{FINAL_COLUMN} of {storage.label}: it ends at {stored_mwh[-1]:.6g} MWh and "
+                    f"not at {storage.final_mwh:.6g} MWh, since the grid's limits or its ramp allow "
                     "no more in the last window. Choose a nearer charge, or a longer horizon."
                 )
 

@@ -112,8 +112,10 @@ class Solves:
             for setup, waiting in by_setup.items()
             for batch in (waiting[at : at + size] for at in range(0, len(waiting), size))
         ]
-        found = {}
-        for batch, steps, messages in results_of(tasks, self._n_jobs if len(tasks) > 1 else 1):
+        found: dict[tuple[int, str], Step] = {}
+        for batch, steps, messages in results_of(
+            iter(tasks), self._n_jobs if len(tasks) > 1 else 1
+        ):
             found |= {
                 (row, repr(bounds)): step for (row, bounds), step in zip(batch, steps, strict=True)
             }

@@ -133,7 +133,8 @@ class BoundedStepper(Stepper):
                 positions[number] = (float(switch_count in topology),) * 2
                 switch_count += 1
             elif device.kind == "regulator":
-                positions |= {number: (taps[m.key],) * 2 for m in device.members if m.key in taps}
+                for key in taps.keys() & {member.key for member in device.members}:
+                    positions[number] = taps[key], taps[key]
             elif unit := unit_of.get(device.key):
                 positions[number] = (
                     (float(not unit.is_off),) * 2

@@ -159,7 +159,7 @@ def _with_gens_as_injections(problem: Problem, snapshot: Snapshot) -> Problem:
                 unit, p_range_mw=p_mw, q_range_mvar=q_mvar, curve=gen.curve, when_running=None
             )
     if weights is not None:
-        # The setpoint of a dispatched gen makes up for its share, so its control is what it delivers.
+        # A dispatched gen's setpoint makes up for its share, so its control is what it delivers.
         others = weights * [not unit.is_dispatched for unit in units]
         intact = replace(problem.intact, slack_weights=others if others.any() else weights)
         problem = replace(problem, cases=(intact,))
