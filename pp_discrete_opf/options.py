@@ -128,6 +128,7 @@ class Options:
     neglect_open_switch_branches: bool | None = None
     distributed_slack: bool | None = None
     tolerance_mva: float | None = None
+    curative_minutes: float = 15.0
     max_iteration: int | Literal["auto"] | None = None
     init: Init = "pf"
     verbose: bool = False
@@ -175,7 +176,13 @@ class Options:
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-        for name in ("weight_voltage", "weight_loading", "weight_objective", "delta"):
+        for name in (
+            "weight_voltage",
+            "weight_loading",
+            "weight_objective",
+            "delta",
+            "curative_minutes",
+        ):
             self._check_number(name)
         for name in ("time_limit", "switch_rx_ratio", "tolerance_mva"):
             if getattr(self, name) not in (None, math.inf):

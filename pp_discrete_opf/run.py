@@ -51,6 +51,7 @@ def runopp_discrete(
     nminus1_cases: Literal["all"] | Mapping[str, Any] | None = Options.nminus1_cases,
     confirm_outages: ConfirmOutages = Options.confirm_outages,
     resupply: bool = Options.resupply,
+    curative_minutes: float = Options.curative_minutes,
     max_switchings: int | None = Options.max_switchings,
     allow_new_loops: bool = Options.allow_new_loops,
     keep_redundancy: bool = Options.keep_redundancy,
@@ -107,6 +108,7 @@ def runopp_discrete(
             or a dict as for pandapower's `run_contingency`.
         confirm_outages: Which of them `runpp` confirms: the "critical" ones and a sample, or "all".
         resupply: After each outage, switch to supply as much of the lost load as the limits allow.
+        curative_minutes: For how long a storage must have the energy for its curative action.
         max_switchings: The most operations, before a fault and after each; a group counts once.
         allow_new_loops: Let switching give a voltage level more loops than it has.
         keep_redundancy: Forbid switching that makes a bus depend on a single branch.

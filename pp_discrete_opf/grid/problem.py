@@ -14,6 +14,7 @@ from pp_discrete_opf.arrays import Complexes, Floats, Ints
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid import limits, slacks
 from pp_discrete_opf.grid.case import Case, saturable_nodes, sources_by_node
+from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.costs import objective_name, priced_elements, read_objective
 from pp_discrete_opf.grid.curves import CapabilityCurve
 from pp_discrete_opf.grid.devices import Device, regulator_device, unit_device
@@ -23,6 +24,7 @@ from pp_discrete_opf.grid.objective import Cost, Objective
 from pp_discrete_opf.grid.q_control import QControl
 from pp_discrete_opf.grid.regulators import Regulator, read_regulators
 from pp_discrete_opf.grid.rules import with_rules
+from pp_discrete_opf.grid.storage import with_curative_energy
 from pp_discrete_opf.grid.units import UNLIMITED, Range, Unit, read_units
 from pp_discrete_opf.options import FlowLimit, Options
 from pp_discrete_opf.tables.rows import Row
@@ -266,6 +268,9 @@ def read_problem(
         runpp_arguments=runpp_arguments,
         q_controls=q_controls,
     )
+    read, hours = Cells(net), options.curative_minutes / 60
+    if options.nminus1_cases is not None:
+        units = [with_curative_energy(u, read, hours) if u.table == "storage" else u for u in units]
     objective, units = read_objective(net, name, units)
     objective = with_rules(net, objective, units, options.sharing)
     for element in xward_sources(net):

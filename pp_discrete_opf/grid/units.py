@@ -63,6 +63,7 @@ class Unit:
     rated_mva: float = math.nan  # what that control's curves refer to, scaled
     may_stop: bool = False  # a discrete gen that can be off
     when_running: Unit | None = None  # set while it is off
+    curative_mw: Range = UNLIMITED  # what a storage has the energy for after an outage
     # In a schedule: whether a gen is held on or off, and the unit with its whole range.
     held_on: bool | None = None
     unpinned: Unit | None = None

@@ -96,7 +96,7 @@ def with_actions(problem: Problem, curative: Curative, cases: Sequence[Case]) ->
         lost = {problem.units[at].key for at in np.flatnonzero(case.unit_nodes < 0)}
         for at in (at for at in curative.units if problem.units[at].key not in lost):
             unit_setpoints[at] = len(units)
-            units.append(problem.units[at].unpinned or problem.units[at])
+            units.append(_after_outage(problem.units[at]))
             if at in device_of:
                 unit_devices.append(_copy(device_of[at], units[-1].levels_mw, case))
         for at in (at for at in curative.regulators if positions[at] >= 0):
@@ -112,6 +112,13 @@ def with_actions(problem: Problem, curative: Curative, cases: Sequence[Case]) ->
         regulators=tuple(regulators),
         devices=(*unit_devices, *regulator_devices),
     )
+
+
+def _after_outage(unit: Unit) -> Unit:
+    """With its whole range, as far as a storage has the energy for it."""
+    free = unit.unpinned or unit
+    low_mw, high_mw = np.clip(unit.curative_mw, *free.p_range_mw).tolist()
+    return replace(free, p_range_mw=(low_mw, high_mw))
 
 
 def unpinned(problem: Problem) -> Problem:

@@ -52,6 +52,7 @@ class Program:
     lowest: Floats
     highest: Floats
     whole_count: int = 0  # of the first columns
+    lower: Floats | None = None  # of the rows, where they have a second end
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ def _pass(highs: highspy.Highs, program: Program) -> Any:
     return highs.passModel(
         *(width, height, len(values), int(highspy.MatrixFormat.kRowwise)),
         *(int(highspy.ObjSense.kMinimize), 0.0, program.cost, program.lowest, program.highest),
-        *(np.full(height, -np.inf), program.upper),
+        *(np.full(height, -np.inf) if program.lower is None else program.lower, program.upper),
         *(starts.astype(np.int32), columns.astype(np.int32), values),
         (np.arange(width) < program.whole_count).astype(np.int32),
     )

@@ -120,8 +120,8 @@ def _append(
             row.step_column: None if row.steps is None else list(row.steps),
             "table": row.element_table,
             "group": row.group,
-            "cost_per_step": row.cost_per_step,
             **OPTIONAL_COLUMNS,
+            "cost_per_step": row.cost_per_step,
             **row.later_settings,
             ID_COLUMN: row_id,
             GROUP_ID_COLUMN: id_of_group.get(row.index),
@@ -136,6 +136,7 @@ def _append(
     old_rows = tidy_table(net, schema) if existing else frame.iloc[:0, :0]
     used = {column for row in rows for column in row.later_settings}.union(old_rows.columns)
     used.update(schema.always_columns, [GROUP_ID_COLUMN] * any(row.group for row in rows))
+    used.update(["cost_per_step"] * any(row.cost_per_step for row in rows))
     frame = frame.drop(
         columns=[column for column in OPTIONAL_COLUMNS if column in frame and column not in used]
     )

@@ -124,6 +124,8 @@ def create_discrete_gen(
     *,
     curative: bool = False,
     min_hold_minutes: float | None = None,
+    cost_per_start: float | None = None,
+    cost_per_step: float | None = None,
 ) -> int:
     """Let the optimisation switch a generator off, or run it in steps.
 
@@ -131,7 +133,8 @@ def create_discrete_gen(
     are the powers that it can run at, and a step of 0 is off. A gen that is off holds no
     voltage, gives no Q and has no constant cost.
 
-    The arguments are those of `create_discrete_sgen`. It returns the index of the new row in
+    The arguments are those of `create_discrete_sgen`. A schedule pays `cost_per_start` for each
+    start, and `cost_per_step` for each start and each stop. It returns the index of the new row in
     `net.discrete_gen`.
     """
     return create_one(GEN, **locals())
@@ -148,6 +151,8 @@ def create_discrete_gens(
     *,
     curative: bool | Iterable[bool] = False,
     min_hold_minutes: float | Iterable[float] | None = None,
+    cost_per_start: float | Iterable[float] | None = None,
+    cost_per_step: float | Iterable[float] | None = None,
 ) -> Ints:
     """Let the optimisation switch or step several generators, and return the new rows' indices.
 

@@ -44,6 +44,7 @@ class Row:
     free_q: bool = False
     max_operations: float = math.inf  # per day of a schedule
     min_hold_minutes: float = 0.0
+    cost_per_start: float = 0.0
 
     @property
     def later_settings(self) -> dict[str, Any]:
@@ -114,6 +115,7 @@ def parse_rows(
             free_q=_read_flag(schema, index, record, "free_q"),
             max_operations=_read_amount(schema, index, record, "max_operations", math.inf),
             min_hold_minutes=_read_amount(schema, index, record, "min_hold_minutes", 0.0),
+            cost_per_start=_read_amount(schema, index, record, "cost_per_start", 0.0),
         )
         if (table, element) in rows:
             raise row.doubled(rows[table, element].index)
@@ -202,7 +204,7 @@ def _read_amount(
     where = cells.cell(schema.table, index, column)
     amount = cells.read_number(value, where)
     if not (0 <= amount < math.inf or amount == default):
-        what = "cost" if column == "cost_per_step" else "number"
+        what = "cost" if column.startswith("cost_") else "number"
         raise InputError(f"{where}: {value!r} is not allowed. Give a finite {what} of 0 or more.")
     return amount
 

@@ -15,7 +15,8 @@ MAX_LEVELS_PER_DEVICE = 1000
 # As in pandapower, a table gets one of these columns only once a row uses it. Each has its blank.
 OPTIONAL_COLUMNS = {
     **dict.fromkeys(("curative", "free_q"), False),
-    **dict.fromkeys(("max_operations", "min_hold_minutes"), np.nan),
+    **dict.fromkeys(("max_operations", "min_hold_minutes", "cost_per_start"), np.nan),
+    "cost_per_step": 0.0,
     GROUP_ID_COLUMN: None,
 }
 # merge_nets refuses a plain bool column that only the first net has.
@@ -73,7 +74,11 @@ _WEAR_COLUMNS = dict.fromkeys(("cost_per_step", "max_operations", "min_hold_minu
 SGEN = Schema("sgen", ("sgen",), _POWER_STEPS, _UNIT_COLUMNS, _POWER_RESULTS)
 LOAD = Schema("load", ("load",), _POWER_STEPS, _UNIT_COLUMNS, _POWER_RESULTS)
 GEN = Schema(
-    "gen", ("gen",), _POWER_STEPS, {"min_hold_minutes": "float64"}, ("is_on", "p_mw", "q_mvar")
+    "gen",
+    ("gen",),
+    _POWER_STEPS,
+    dict.fromkeys(("min_hold_minutes", "cost_per_start", "cost_per_step"), "float64"),
+    ("is_on", "p_mw", "q_mvar"),
 )
 TRAFO = Schema(
     "trafo",
@@ -81,15 +86,18 @@ TRAFO = Schema(
     ("positions",),
     _GROUP_COLUMNS | _WEAR_COLUMNS,
     ("tap_pos", "steps_moved"),
+    always_columns=("cost_per_step",),
 )
-SHUNT = Schema("shunt", ("shunt",), ("steps",), _WEAR_COLUMNS, ("step", "steps_moved"))
+SHUNT = Schema(
+    "shunt", ("shunt",), ("steps",), _WEAR_COLUMNS, ("step", "steps_moved"), ("cost_per_step",)
+)
 SWITCH = Schema(
     "switch",
     ("switch", "line", "trafo"),
     (),
     _GROUP_COLUMNS | _WEAR_COLUMNS,
     ("closed", "steps_moved"),
-    always_columns=("curative",),
+    always_columns=("curative", "cost_per_step"),
 )
 SCHEMAS = (SGEN, LOAD, GEN, TRAFO, SHUNT, SWITCH)
 ELEMENT_TABLES = tuple(dict.fromkeys(name for schema in SCHEMAS for name in schema.element_tables))
