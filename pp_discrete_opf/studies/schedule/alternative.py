@@ -38,7 +38,7 @@ class Block:
 
     Attributes:
         p_mw: By dispatched unit, its power.
-        charge_mw, discharge_mw: By storage, the two parts of its power.
+        flows_mw: By storage, its charge and its discharge.
         curative_mw: A storage and its power, for each outage after which it acts.
         positions: By slow device that takes part, the lowest and highest position that fits.
     """
@@ -57,8 +57,7 @@ class Block:
         self.chosen = program.column(float(is_only), 1.0, price, whole=True)
         self._certain = self.chosen if is_only else -1
         self.p_mw: dict[Key, Terms] = {}
-        self.charge_mw: dict[Key, Terms] = {}
-        self.discharge_mw: dict[Key, Terms] = {}
+        self.flows_mw: dict[Key, tuple[Terms, Terms]] = {}
         self.curative_mw: list[tuple[Key, Terms]] = []
         self.positions: dict[int, tuple[Terms, Terms]] = {}
         self._controls: dict[int, Terms] = {}
@@ -102,14 +101,14 @@ class Block:
             centre = self._tangent.centre.controls[control]
             return [(switch, min(levels, key=lambda level: abs(level - centre)))]
         terms = [(self._program.column(0.0, 1.0, whole=True), level) for level in levels]
-        self._program.between(0.0, [*((column, 1.0) for column, _ in terms), (switch, -1.0)], 0.0)
+        self._program.equal([*((column, 1.0) for column, _ in terms), (switch, -1.0)], 0.0)
         return terms
 
     def _commitment(self, gen: int) -> int:
         """u <= chosen, and only a gen that runs pays its cost at no power."""
         if self.alternative.is_fixed:
             is_running = gen in self._tangent.running
-            is_on = self.chosen if is_running else self._program.column(0.0, 0.0)
+            is_on = self.chosen if is_running else self._program.constant(0.0)
         else:
             is_on = self._column(1.0, self.chosen, whole=True)
         self._program.add_cost([(is_on, 1.0), (self.chosen, -1.0)], self._tangent.idle_cost(gen))
@@ -118,12 +117,8 @@ class Block:
     def _add_units(self, relaxes_levels: bool) -> None:
         tangent, couplings, space = self._tangent, self._window.couplings, self._tangent.space
         problem, base_mva = space.problem, space.circuit.base_mva
-        control_of = {
-            variable: at for at, variable in enumerate(space.controls.first_variables.tolist())
-        }
-        variables = (
-            kind[problem.first_uses].tolist() for kind in (space.circuit.p, space.circuit.q)
-        )
+        control_of = {z: at for at, z in enumerate(space.controls.first_variables.tolist())}
+        variables = (z[problem.first_uses].tolist() for z in (space.circuit.p, space.circuit.q))
         coupled = {couplings.devices[at].key for at in couplings.scheduled}
         coupled.update(ramp.key for ramp in couplings.ramps)
         for at, (unit, p, q) in enumerate(zip(problem.units, *variables, strict=True)):
@@ -136,9 +131,8 @@ class Block:
                     ends = unit.q_range_mvar[0] / base_mva, unit.q_range_mvar[1] / base_mva
                     self._controls[control_of[q]] = self._continuous(control_of[q], ends, switch)
             elif is_curative and unit.may_stop:  # a gen is not started after an outage
-                switch = next(
-                    u for gen, u in self._is_on.items() if problem.units[gen].key == unit.key
-                )
+                gen = next(gen for gen, running in tangent.gens.items() if running.key == unit.key)
+                unit, switch = tangent.gens[gen], self._is_on[gen]
             (low_mw, high_mw), control = unit.p_range_mw, control_of.get(p)
             if unit.table == "storage" and not is_curative:
                 terms = times(1 / base_mva, self._storage(unit, is_free=control is not None))
@@ -161,10 +155,9 @@ class Block:
         parts = []
         for most_mw in (unit.p_range_mw[1], -unit.p_range_mw[0]):
             most_mw = min(max(most_mw, 0.0), REACH_PU * self._tangent.space.circuit.base_mva)
-            parts.append(
-                [(self._column(most_mw, self.chosen), 1.0) if is_free else (self.chosen, most_mw)]
-            )
-        self.charge_mw[unit.key], self.discharge_mw[unit.key] = parts
+            flow = (self._column(most_mw, self.chosen), 1.0) if is_free else (self.chosen, most_mw)
+            parts.append([flow])
+        self.flows_mw[unit.key] = parts[0], parts[1]
         return [*parts[0], *times(-1.0, parts[1])]
 
     def _add_unit_positions(self, unit: Unit, switch: int) -> None:
@@ -174,14 +167,9 @@ class Block:
             if device.key == unit.key and device.kind == "commitment":
                 self.positions[number] = [(switch, 1.0)], [(switch, 1.0)]
             elif device.key == unit.key:
-                caps = [
-                    (column, device.caps_at(unit.levels_mw, mw))
-                    for column, mw in self.p_mw[unit.key]
-                ]
-                self.positions[number] = (
-                    [(b, ends[0]) for b, ends in caps],
-                    [(b, ends[1]) for b, ends in caps],
-                )
+                caps = [(b, device.caps_at(unit.levels_mw, mw)) for b, mw in self.p_mw[unit.key]]
+                lowest, highest = ([(b, ends[side]) for b, ends in caps] for side in (0, 1))
+                self.positions[number] = lowest, highest
 
     def _add_regulators(self) -> None:
         couplings, problem = self._window.couplings, self._tangent.space.problem
@@ -196,9 +184,8 @@ class Block:
             if self.alternative.is_fixed or (np.diff(positions) != 1).any():
                 terms = self._stepwise(control, positions, self.chosen)
             else:
-                terms = self._continuous(
-                    control, (positions[0], positions[-1]), self.chosen, whole=True
-                )
+                ends = positions[0], positions[-1]
+                terms = self._continuous(control, ends, self.chosen, whole=True)
             self._controls[control] = terms
             if (number := device_of.get(regulator_key(regulator))) is not None:
                 self.positions.setdefault(number, (terms, terms))  # and not a curative copy's
@@ -208,9 +195,7 @@ class Block:
 
     def _add_other_controls(self) -> None:
         ranges = self._tangent.space.controls
-        for control, ends in enumerate(
-            zip(ranges.lower.tolist(), ranges.upper.tolist(), strict=True)
-        ):
+        for control, ends in enumerate(zip(ranges.lower, ranges.upper, strict=True)):
             if control not in self._controls:
                 self._controls[control] = self._continuous(control, ends, self.chosen)
 
@@ -223,9 +208,7 @@ class Block:
         controls, columns = controls.astype(int), [*places.astype(int).tolist(), self.chosen]
 
         def linear(value: Floats, slopes: Floats) -> Floats:
-            return np.column_stack(
-                [slopes[:, controls] * factors, value - slopes @ centre.controls]
-            )
+            return np.c_[slopes[:, controls] * factors, value - slopes @ centre.controls]
 
         merit = linear(np.array([centre.smooth_merit]), centre.merit_gradient[None])[0]
         program.add_cost(list(zip(columns, merit.tolist(), strict=True)), 1 / weight)
@@ -240,12 +223,8 @@ class Block:
             per_unit = ELASTIC_VOLTAGE_WEIGHT if table.kind[row] == Kind.VOLTAGE else 1.0
             severity = per_unit * float(table.tolerance[row]) / SCALED_TOLERANCE
             slacks.append(program.column(cost=self._window.prices.infeasible_step * severity))
-        parts = (
-            scales * linear(excess, slopes),
-            -scales * (epigraph[:, None] == priced),
-            -1.0 * (rows[:, None] == soft),
-        )
-        program.not_above_zero(np.hstack(parts), [*columns, *slacks])
+        relief = np.c_[scales * (epigraph[:, None] == priced), rows[:, None] == soft]
+        program.not_above_zero(np.c_[scales * linear(excess, slopes), -relief], columns + slacks)
 
     def _add_shares(self) -> None:
         """1 - P/available <= the largest curtailed share, for the units of each priority."""

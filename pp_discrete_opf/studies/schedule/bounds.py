@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -55,46 +56,31 @@ def as_scheduled(snapshot: Snapshot) -> Problem:
         else unit
         for unit in problem.units
     )
-    deviations = tuple(
-        term
-        for term in problem.objective.deviations
-        if units[term.unit].table != "storage" or problem.objective.name == "redispatch"
-    )
-    return replace(
-        problem, units=units, objective=replace(problem.objective, deviations=deviations)
-    )
+    if (objective := problem.objective).name != "redispatch":
+        kept = tuple(term for term in objective.deviations if units[term.unit].table != "storage")
+        objective = replace(objective, deviations=kept)
+    return replace(problem, units=units, objective=objective)
 
 
 def narrowed(snapshot: Snapshot, bounds: Bounds, devices: Sequence[SlowDevice]) -> Snapshot:
     """Raises InfeasibleError if the bounds leave a unit no power that it can take."""
     problem = as_scheduled(snapshot)
-    fixed: dict[str, dict[Key, float]] = {
-        "regulator": {},
-        "switch": {},
-        "commitment": {},
-        "cap": {},
-    }
+    fixed: dict[str, dict[Key, float]] = defaultdict(dict)  # by the kind of device
     for number, position in bounds.positions.items():
         device = devices[number]
         fixed[device.kind] |= {member.key: member.value(position) for member in device.members}
     weights = problem.intact.slack_weights
     units = [
         _unit(unit, bounds, fixed, shares_slack=weights is not None and weights[at] > 0)
-        if unit.is_dispatched
-        else unit
         for at, unit in enumerate(problem.units)
     ]
     regulators = [_regulator(regulator, fixed["regulator"]) for regulator in problem.regulators]
     all_levels = [unit.levels_mw for unit in units if unit.levels_mw]
     all_levels += [regulator.positions for regulator in regulators]
-    stepwise = [
-        replace(
-            device,
-            levels=levels,
-            moves=tuple(device.moves[device.levels.index(at)] for at in levels),
-        )
-        for device, levels in zip(problem.devices, all_levels, strict=True)
-    ]
+    stepwise = tuple(
+        replace(d, levels=levels, moves=tuple(d.moves[d.levels.index(at)] for at in levels))
+        for d, levels in zip(problem.devices, all_levels, strict=True)
+    )
     # Another topology reads its regulators from the rows, and must find them fixed as well.
     study, rows = copy.copy(snapshot.study), {}
     for row in study.rows:
@@ -102,15 +88,15 @@ def narrowed(snapshot: Snapshot, bounds: Bounds, devices: Sequence[SlowDevice]) 
         rows[row] = row if tap is None or row.schema is SWITCH else replace(row, steps=(tap,))
     study.rows = list(rows.values())
     regulators = [replace(r, rows=tuple(rows[row] for row in r.rows)) for r in regulators]
-    problem = replace(
-        problem, units=tuple(units), regulators=tuple(regulators), devices=tuple(stepwise)
-    )
+    problem = replace(problem, units=tuple(units), regulators=tuple(regulators), devices=stepwise)
     return replace(snapshot, study=study, problem=problem)
 
 
 def _unit(
     unit: Unit, bounds: Bounds, fixed: Mapping[str, Mapping[Key, float]], shares_slack: bool
 ) -> Unit:
+    if not unit.is_dispatched:
+        return unit
     ends, cap_mw = bounds.p_mw.get(unit.key, UNLIMITED), fixed["cap"].get(unit.key)
     is_on = fixed["commitment"].get(unit.key) if cap_mw is None or not unit.may_stop else cap_mw
     if unit.key in bounds.curative_mw:
@@ -128,11 +114,8 @@ def _unit(
 
 def _within(unit: Unit, ends: Range, cap_mw: float | None, shares_slack: bool) -> Unit:
     low, high = max(ends[0], unit.p_range_mw[0]), min(ends[1], unit.p_range_mw[1])
-    levels_mw = tuple(
-        level
-        for level in unit.levels_mw
-        if is_within(level, ends) and (cap_mw is None or level == capped_mw(unit.levels_mw, cap_mw))
-    )
+    under_cap = unit.levels_mw if cap_mw is None else (capped_mw(unit.levels_mw, cap_mw),)
+    levels_mw = tuple(level for level in under_cap if is_within(level, ends))
     if low > high + SAME_POWER_MW or (unit.levels_mw and not levels_mw):
         raise _stuck(unit.key)
     ends = (levels_mw[0], levels_mw[-1]) if levels_mw else (min(low, high), high)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -53,11 +52,9 @@ class Ramp:
     step_mw: float  # how far it may be moved from one time step to the next
     commitment: int | None  # the device of a gen that may stop
 
-    def reach_mw(self, unmoved_change_mw: float) -> Range:
+    def reach_mw(self, change_mw: float) -> Range:
         """It may also follow a change of its available power or its demand, which is no move."""
-        return min(unmoved_change_mw, 0.0) - self.step_mw, max(
-            unmoved_change_mw, 0.0
-        ) + self.step_mw
+        return min(change_mw, 0.0) - self.step_mw, max(change_mw, 0.0) + self.step_mw
 
     def start_mw(self, basis: RampBasis) -> float:
         """The most that a gen may start at, or stop from."""
@@ -87,9 +84,7 @@ class Couplings:
         """The devices whose positions the schedule chooses. The switches form one topology."""
         numbers = {number for number, device in enumerate(self.devices) if device.is_coupled}
         numbers.update(ramp.commitment for ramp in self.ramps if ramp.commitment is not None)
-        return sorted(
-            numbers if numbers.isdisjoint(self.switches) else numbers.union(self.switches)
-        )
+        return sorted(numbers.union(() if numbers.isdisjoint(self.switches) else self.switches))
 
 
 def read_couplings(
@@ -147,17 +142,12 @@ def _devices(
                 cut_off.append(whole)
             regulators = [whole if part.rows[0] in whole.rows else part for part in regulators]
     of_units = [
-        device
-        for unit in problem.units
-        if unit.row is not None
-        for device in wear.unit_devices(net, unit, unit.row, minutes)
+        d for u in problem.units if u.row for d in wear.unit_devices(net, u, u.row, minutes)
     ]
+    operations = read_operations(study.runpp.net, study.rows)
     return [
         *(wear.regulator_device(net, regulator, minutes) for regulator in regulators),
-        *(
-            wear.switch_device(net, operation, minutes)
-            for operation in read_operations(study.runpp.net, study.rows)
-        ),
+        *(wear.switch_device(net, operation, minutes) for operation in operations),
         *sorted(of_units, key=lambda device: device.members[0].column != wear.CAP_COLUMN),
         *(wear.regulator_device(net, regulator, minutes) for regulator in cut_off),
     ]
@@ -165,9 +155,10 @@ def _devices(
 
 def _ramps(
     net: pandapowerNet, units: list[Unit], devices: list[SlowDevice], minutes: float
-) -> Iterator[Ramp]:
+) -> list[Ramp]:
     """In the order of a stored state, in which gens that are off in the net come last."""
-    dispatched, idle, late = {unit.key: unit for unit in units}, [], []
+    dispatched, idle = {unit.key: unit for unit in units}, []
+    ramps, late = list[Ramp](), list[Ramp]()
     commitments = {d.key: number for number, d in enumerate(devices) if d.kind == "commitment"}
     for table in (*UNIT_TABLES, "dcline"):
         rates, in_service = numbers(net, table, RAMP_COLUMN), flags(net, table, "in_service", True)
@@ -186,16 +177,13 @@ def _ramps(
                 continue
             ramp = Ramp(key, label, float(rates[at]) * minutes, commitments.get(key))
             _warn_if_stuck(net, ramp, dispatched[key])
-            if in_service[at]:
-                yield ramp
-            else:
-                late.append(ramp)
-    yield from late
+            (ramps if in_service[at] else late).append(ramp)
     if idle:
         warn(
             f"{listing(idle)}: {RAMP_COLUMN!r} has no effect on a slack, or on a unit that is not "
             "controllable or not supplied. Make it controllable, or clear the cell."
         )
+    return ramps + late
 
 
 def _warn_if_stuck(net: pandapowerNet, ramp: Ramp, unit: Unit) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -18,14 +18,7 @@ from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.studies.schedule.couplings import Couplings, read_couplings
 from pp_discrete_opf.studies.schedule.folder import ScheduleFolder
-from pp_discrete_opf.studies.schedule.horizon import (
-    MINUTES_A_DAY,
-    days_of,
-    read_horizon,
-    to_midnight,
-    windows,
-    written_times,
-)
+from pp_discrete_opf.studies.schedule.horizon import days_of, read_horizon, to_midnight, windows
 from pp_discrete_opf.studies.schedule.planner import CONFIRMING_SHARE
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
 from pp_discrete_opf.studies.schedule.rolling import Rolling
@@ -95,26 +88,17 @@ def run_schedule_discrete(
     index, step_options = time_index(frames), StepOptions.from_arguments(options)
     horizon, overlap = read_horizon(horizon, overlap, minutes)
     are_picked = time_steps is not None and step_minutes is None
-    days = days_of(index, minutes, are_picked, written_times(profiles, index))
-    spans = windows(len(index), horizon, overlap)
+    days = days_of(index, minutes, are_picked, profiles)
     couplings, first_problem = read_couplings(net, frames, step_options, minutes, final_soc_percent)
-    if couplings.counts_operations and horizon * minutes >= MINUTES_A_DAY:
+    spans = windows(len(index), horizon, overlap)
+    if couplings.counts_operations and round(horizon * couplings.hours, 9) >= 24:
         spans = to_midnight(spans, horizon - overlap, days)
     idle_net, frames = _with_storages_at_rest(net, frames, couplings)
-    job = ScheduleJob(
-        private_copy(idle_net), step_options, logged_pairs(log_variables), couplings.devices
-    )
-    said: set[str] = set()
-    manifest = prepare(
-        idle_net,
-        job,
-        frames,
-        minutes,
-        said,
-        output_dir is not None,
-        windows=[horizon, overlap],
-        final=[repr(storage.final_mwh) for storage in couplings.storages],
-    )
+    logged, said = logged_pairs(log_variables), set[str]()
+    job = ScheduleJob(private_copy(idle_net), step_options, logged, couplings.devices)
+    finals = [repr(storage.final_mwh) for storage in couplings.storages]
+    settings = {"windows": [horizon, overlap], "final": finals}
+    manifest = prepare(idle_net, job, frames, minutes, said, output_dir is not None, **settings)
     manifest = replace(
         manifest,
         chunk_size=horizon - overlap,
@@ -124,9 +108,8 @@ def run_schedule_discrete(
     time_limit_s = step_options.time_limit
     if time_limit_s and (couplings.storages or couplings.scheduled or couplings.ramps):
         # A step is solved once uncoupled and once to confirm it, with the program in between.
-        job = replace(
-            job, options=replace(step_options, time_limit=CONFIRMING_SHARE * time_limit_s)
-        )
+        step_options = replace(step_options, time_limit=CONFIRMING_SHARE * time_limit_s)
+        job = replace(job, options=step_options)
     # Energy limits change no power flow, and would keep the steps from sharing a conversion.
     of_grid = {key: frame for key, frame in frames.items() if key[1] not in ENERGY_LIMITS}
     solves = Solves(job, of_grid or frames, n_jobs, functools.partial(warn_once, said=set()))
@@ -152,9 +135,8 @@ def _with_storages_at_rest(
     idle_net["controller"] = net.controller
     write_numbers(idle_net, *key, elements, 0.0)
     if (frame := profiles.get(key)) is not None:
-        if planned := [
-            s.label for s in couplings.storages if s.element in frame and frame[s.element].any()
-        ]:
+        profiled = [storage for storage in couplings.storages if storage.element in frame]
+        if planned := [storage.label for storage in profiled if frame[storage.element].any()]:
             warn(
                 f"profiles[{key!r}], {listing(planned)}: the schedule chooses the power of a "
                 "controllable storage, so this is not used. Drop it, or set controllable=False."
@@ -171,7 +153,7 @@ def _device_names(net: pandapowerNet, couplings: Couplings) -> dict[str, str]:
 
 def _roll(
     rolling: Rolling,
-    spans: Sequence[range],
+    spans: list[range],
     folder: ScheduleFolder | None,
     manifest: Manifest,
     said: set[str],
@@ -182,10 +164,11 @@ def _roll(
     if len(stored) == manifest.n_chunks:
         return list(stored.values())
     first = min(next(n for n in range(manifest.n_chunks) if n not in stored), len(spans) - 1)
-    start, resumed = CouplingState.at_start(rolling.couplings), None
-    while folder is not None and first and (resumed := folder.state(first, start)) is None:
+    state, resumed = CouplingState.at_start(rolling.couplings), None
+    while folder is not None and first and (resumed := folder.state(first)) is None:
         first -= 1
-    state, chunks, size = resumed or start, [stored[n] for n in range(first)], manifest.chunk_size
+    chunks, size = [stored[number] for number in range(first)], manifest.chunk_size
+    state = resumed.completed(rolling.couplings, chunks[-1].iloc[-1]) if resumed else state
     layout = {"total": manifest.n_steps, "initial": first * size, "unit": "step", "smoothing": 0}
     with progress_bar(rolling.solves.job.options.progress, **layout) as bar:
         for number, rows in list(enumerate(spans))[first:]:

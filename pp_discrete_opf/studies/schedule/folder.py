@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from pp_discrete_opf.errors import InputError
@@ -23,20 +23,13 @@ class ScheduleFolder(Folder):
             _state_name(number), json.dumps({"carry": asdict(state), "planned": []}).encode()
         )
 
-    def state(self, number: int, start: CouplingState) -> CouplingState | None:
-        """Devices and ramps that an earlier release did not follow are as at the `start`."""
+    def state(self, number: int) -> CouplingState | None:
+        """That of release 0.2 lacks the devices and ramps that it did not follow."""
         path = self.path / _state_name(number)
         try:
-            stored = {
-                name: _tuples(value)
-                for name, value in json.loads(path.read_bytes())["carry"].items()
-            }
-            wear, ramped_mw = list(start.wear), stored["ramped_mw"]
-            for at, fields in enumerate(stored["wear"][: len(wear)]):
-                wear[at] = Wear(*fields) if len(fields[0]) == len(wear[at].positions) else wear[at]
-            return CouplingState(
-                stored["stored_mwh"], tuple(wear), ramped_mw + start.ramped_mw[len(ramped_mw) :]
-            )
+            stored = json.loads(path.read_bytes())["carry"]
+            stored_mwh, wear, ramped_mw = (_tuples(stored[f.name]) for f in fields(CouplingState))
+            return CouplingState(stored_mwh, tuple(Wear(*values) for values in wear), ramped_mw)
         except FileNotFoundError:
             return None
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:

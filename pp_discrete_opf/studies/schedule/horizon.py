@@ -16,26 +16,20 @@ MINUTES_A_DAY = 24 * 60
 _OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 
 
-def written_times(profiles: Mapping[Any, Any], index: pd.Index) -> pd.Index:
+def _as_written(index: pd.Index, profiles: Mapping[Any, Any]) -> pd.Index:
     """The clock times of labels that were read as UTC because their offset changes."""
     for values in profiles.values() if str(getattr(index, "tz", None)) == "UTC" else ():
-        frame = getattr(values, "df", values)
-        frame = frame.to_frame() if isinstance(frame, pd.Series) else frame
-        columns = (
-            frame.select_dtypes(exclude="number").items() if isinstance(frame, pd.DataFrame) else ()
-        )
-        for labels in (getattr(frame, "index", ()), *(column for _, column in columns)):
+        frame = pd.DataFrame(getattr(values, "df", values))
+        for labels in (frame.index, *frame.select_dtypes(exclude="number").to_numpy().T):
             texts = pd.Index(labels).dropna().astype(str).str.strip()
             if len(texts) and texts.str.count(_OFFSET).all():
-                clock_times = read_time_steps(
-                    texts.str.replace(_OFFSET, r"\1", regex=True), "profiles"
-                )
+                local = read_time_steps(texts.str.replace(_OFFSET, r"\1", regex=True), "profiles")
                 rows = read_time_steps(texts, "profiles").tz_convert("UTC").get_indexer(index)
-                return clock_times[rows]
+                return local[rows]
     return index
 
 
-def days_of(index: pd.Index, minutes: float, are_picked: bool, written: pd.Index) -> Any:
+def days_of(index: pd.Index, minutes: float, are_picked: bool, profiles: Mapping[Any, Any]) -> Any:
     """Per step, a label of its day. Whole numbers know no midnight, and count from the first.
 
     Steps that `are_picked` from a profile have its length, however far apart they are.
@@ -60,7 +54,7 @@ def days_of(index: pd.Index, minutes: float, are_picked: bool, written: pd.Index
             f"lasts {minutes:g} minutes. Pass step_minutes, so that energies and ramps are right."
         )
     if isinstance(times, pd.DatetimeIndex):
-        return (times if isinstance(index, pd.PeriodIndex) else written).date
+        return _as_written(times, profiles).date
     if isinstance(times, pd.TimedeltaIndex):
         return times.days.to_numpy()
     return (np.arange(len(index)) * minutes + 1e-6) // MINUTES_A_DAY

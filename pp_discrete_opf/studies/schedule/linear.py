@@ -62,6 +62,9 @@ class LinearProgram:
         self._starts.append(len(self._places))
         self._row_ends.append((lower, upper))
 
+    def equal(self, terms: Terms, value: float) -> None:
+        self.between(value, terms, value)
+
     def at_most(self, terms: Terms, upper: float) -> None:
         self.between(-math.inf, terms, upper)
 
@@ -83,15 +86,8 @@ class LinearProgram:
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         lower, upper = np.array(self._row_ends, float).reshape(-1, 2).T
-        program = highs.Program(
-            scale * cost[order],
-            matrix,
-            upper,
-            lowest[order],
-            highest[order],
-            int(whole.sum()),
-            lower,
-        )
+        scaled, count = scale * cost[order], int(whole.sum())
+        program = highs.Program(scaled, matrix, upper, lowest[order], highest[order], count, lower)
         nodes = max(_FEWEST_NODES, _NODES_TIMES_COLUMNS // len(order))
         options = _HEURISTICS | {"mip_abs_gap": scale * gap, "mip_max_nodes": nodes}
         found = highs.solve(program, seconds, options)

@@ -2,24 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
 import math
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from pp_discrete_opf.clock import OutOfTimeError
-from pp_discrete_opf.errors import DiscreteOPFWarning, InputError
+from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.switches import PRESENT, Topology
-from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.solvers.highs import HighsError
 from pp_discrete_opf.studies.schedule.alternative import Alternative
-from pp_discrete_opf.studies.schedule.bounds import Bounds
-from pp_discrete_opf.studies.schedule.couplings import Ramp
-from pp_discrete_opf.studies.schedule.program import Solution, WindowProgram
+from pp_discrete_opf.studies.schedule.program import Form, WindowProgram
+from pp_discrete_opf.studies.schedule.solution import Solution
 from pp_discrete_opf.studies.schedule.tangent import Tangent
 from pp_discrete_opf.studies.schedule.wear import Key
 from pp_discrete_opf.studies.schedule.window import Plan, Window
@@ -43,28 +39,27 @@ CONFIRMING_SHARE = 0.4
 
 
 class Planner:
-    """Attributes:
-    trouble: Why the plan may be worse than the program's optimum; empty if all stages ended.
-    """
+    """`stopped_by` is what ended the planning early, if anything did."""
 
     def __init__(self, window: Window) -> None:
-        self._window, self.trouble = window, ""
+        self._window = window
+        self.stopped_by: OutOfTimeError | HighsError | None = None
         self._best: Plan | None = None
+        self._unconfirmed: Solution | None = None  # the last answer with whole values
         self._tangents: dict[tuple[int, Topology], Tangent | None] = {}
-        self._directions: dict[Key, Sequence[bool] | None] = {}
+        self._directions: set[Key] = set()  # the storages that have binaries for theirs
         self._infeasible: set[int] = set()  # the steps that no storage can save
         self._relaxes_levels, self._may_miss_charge = False, False
 
     def run(self) -> Plan:
         window = self._window
-        self._offer(window.confirm(window.uncoupled_targets(), only_known=True))
+        self._best = window.confirm(window.uncoupled_targets(), only_known=True)
         try:
             if not self._is_optimal():
                 self._improve()
-        except OutOfTimeError:
-            self.trouble = "The time limit ended the planning of this step's window."
-        except HighsError as error:
-            self.trouble = f"The program of this step's window broke down: {error}"
+        except (OutOfTimeError, HighsError) as error:
+            self.stopped_by = error
+            self._confirm()
         plan = self._best or window.confirm(window.uncoupled_targets())
         assert plan is not None
         return plan
@@ -74,60 +69,49 @@ class Planner:
         window, best = self._window, self._best
         if best is None or best.missed_mwh or any(map(window.wear_cost, best.entries)):
             return False
-        steps = [entry.step for entry in best.entries]
         if not window.couplings.storages:
-            return all(step is free for step, free in zip(steps, window.uncoupled, strict=True))
-        is_uncurtailed = sum(step.value for step in steps) < window.gap(best)
-        return (
-            window.couplings.objective == "curtailment"
-            and is_uncurtailed
-            and not best.infeasible_count
-        )
+            return all(
+                e.step is free for e, free in zip(best.entries, window.uncoupled, strict=True)
+            )
+        is_uncurtailed = sum(entry.step.value for entry in best.entries) < window.gap(best)
+        is_curtailment = window.couplings.objective == "curtailment"
+        return is_curtailment and is_uncurtailed and not best.infeasible_count
 
     def _improve(self) -> None:
-        window = self._window
-        unsolved = [at for at, step in enumerate(window.uncoupled) if not step.is_solved]
-        window.clock.remaining_s()
+        window, steps = self._window, range(len(self._window.rows))
+        self._seconds_left()
+        unsolved = [at for at in steps if not window.uncoupled[at].is_solved]
         loosest = window.solves.solve([(window.rows[at], window.loosest) for at in unsolved])
-        self._infeasible = {
-            at for at, step in zip(unsolved, loosest, strict=True) if not step.is_solved
-        }
+        self._infeasible = {at for at, s in zip(unsolved, loosest, strict=True) if not s.is_solved}
+        tangents = [self._linearised(at)[0].tangent for at in steps]
+        units = [u for t in tangents if t and t.is_limited for u in t.space.problem.units]
+        self._relaxes_levels = sum(len(unit.levels_mw[1:]) for unit in units) > _MOST_BINARIES
         for number in range(_MOST_PLANS):
-            alternatives = [self._linearised(at) for at in range(len(window.rows))]
-            if not number:
-                tangents = [
-                    t for choices in alternatives if (t := choices[0].tangent) and t.is_limited
-                ]
-                levels = sum(len(u.levels_mw[1:]) for t in tangents for u in t.space.problem.units)
-                self._relaxes_levels = levels > _MOST_BINARIES
-            before, found = self._best, self._plan(alternatives, explores=True)
-            if found is None:
+            before, promised = self._best, self._propose([self._linearised(at) for at in steps])
+            if (plan := self._confirm()) is None:
                 break
-            plan, promised = found
             is_complete = plan.infeasible_count <= len(self._infeasible) and not plan.missed_mwh
-            if is_complete and (self._relaxes_levels or plan.value <= promised + window.gap(plan)):
+            if is_complete and plan.value <= promised + window.gap(plan):
+                return
+            has_stalled = number and not window.is_better(plan, before, by=window.gap(plan))
+            if has_stalled or (is_complete and self._relaxes_levels):
                 break
-            if number and not window.is_better(plan, before, by=window.gap(plan)):
-                break
-        if (
-            found is None
-            or self._relaxes_levels
-            or not is_complete
-            or plan.value > promised + window.gap(plan)
-        ):
-            self._relaxes_levels, self._directions = False, {}
-            if not self._is_optimal():
-                self._plan([self._confirmed(at) for at in range(len(window.rows))], explores=False)
+        # The tangents have promised too much, so the last program chooses among what is confirmed.
+        self._relaxes_levels, self._directions = False, set()
+        self._propose([self._confirmed(at) for at in steps])
+        self._confirm()
 
-    def _offer(self, plan: Plan | None) -> None:
-        if plan is not None:
-            logger.info(
-                "Steps from %d: %.6g, %d infeasible",
-                self._window.rows[0],
-                plan.value,
-                plan.infeasible_count,
-            )
-            self._best = plan if self._window.is_better(plan, self._best) else self._best
+    def _confirm(self) -> Plan | None:
+        """Solve the steps within the last answer, and move the tangents there."""
+        window, solution, self._unconfirmed = self._window, self._unconfirmed, None
+        if solution is None or (plan := window.confirm(solution.targets(window))) is None:
+            return None
+        logger.info("Steps from %d: %.6g", window.rows[0], plan.value)
+        self._best = plan if window.is_better(plan, self._best) else self._best
+        for at, (_, step, *_) in enumerate(plan.entries):
+            if step.value < math.inf and (tangent := self._tangents.get((at, step.topology))):
+                tangent.start_at(step)
+        return plan
 
     def _tangent(self, at: int, topology: Topology) -> Tangent | None:
         """With every outage that some solve of the step has found critical."""
@@ -137,24 +121,13 @@ class Planner:
         if (at, topology) not in self._tangents or (tangent and tangent.critical != critical):
             self._seconds_left()
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter(
-                        "ignore", DiscreteOPFWarning
-                    )  # the solves have given them
-                    tangent = Tangent(solves.snapshot(row, topology), topology, critical)
+                tangent = Tangent(solves.snapshot(row, topology), topology, critical)
             except InputError:  # the step's own solve reports it
                 return None
-            steps = [
-                step
-                for step in solves.of(row)
-                if step.topology == topology and step.value < math.inf
-            ]
-            started = [
-                tangent.start_at(step) for step in sorted(steps, key=lambda step: step.is_solved)
-            ]
-            self._tangents[at, topology] = (
-                tangent if any(started) or tangent.start_at(None) else None
-            )
+            steps = [s for s in solves.of(row) if s.topology == topology and s.value < math.inf]
+            started = [tangent.start_at(s) for s in sorted(steps, key=lambda step: step.is_solved)]
+            has_flow = any(started) or tangent.start_at(None)
+            self._tangents[at, topology] = tangent if has_flow else None
         return self._tangents[at, topology]
 
     def _linearised(self, at: int) -> list[Alternative]:
@@ -183,77 +156,52 @@ class Planner:
                 alternatives[settings] = Alternative(tangent, is_fixed=True)
         return list(alternatives.values()) or self._linearised(at)
 
-    def _plan(self, alternatives: Alternatives, explores: bool) -> tuple[Plan, float] | None:
-        """The confirmed plan, and the value that the program has promised for it."""
-        window, solution, promised = self._window, None, math.inf
-        gap = window.gap(self._best) * (
-            1.0 if explores and not self._relaxes_levels else _WIDER_GAP
-        )
+    def _propose(self, alternatives: Alternatives) -> float:
+        """Solve programs until the power flow agrees, and give the value that they promise."""
+        window, promised = self._window, math.inf
+        gap = window.gap(self._best) * (_WIDER_GAP if self._relaxes_levels else 1.0)
         # A relaxed choice between alternatives is no point to linearise at.
         for _ in range(_MOST_RELAXED_ROUNDS * all(len(choices) == 1 for choices in alternatives)):
             relaxed = self._solve(alternatives, gap, is_relaxed=True)
             if relaxed is None or self._follow(relaxed) <= _NEARLY_KEPT:
                 break
         for _ in range(_MOST_WHOLE_ROUNDS):
-            if (whole := self._conceding(alternatives, gap)) is None:
+            if (solution := self._conceding(alternatives, gap)) is None:
                 break
-            solution, holds = self._settled(whole, gap)
-            promised = whole.cost - window.prices.infeasible_step * len(self._infeasible)
-            if holds:
+            promised = solution.cost - window.prices.infeasible_step * len(self._infeasible)
+            if self._settles(solution, gap):
                 break
-        plan = None if solution is None else window.confirm(self._targets(solution))
-        if plan is None:
-            return None
-        self._offer(plan)
-        for at, entry in enumerate(plan.entries):
-            if entry.step.value < math.inf and (
-                tangent := self._tangents.get((at, entry.step.topology))
-            ):
-                tangent.start_at(entry.step)
-        return plan, promised
+        return promised
 
     def _conceding(self, alternatives: Alternatives, gap: float) -> Solution | None:
         """If not all can be kept, a step's limits give way, or the storages' charges, or both."""
-        window, has_storages = self._window, bool(self._window.couplings.storages)
-        lenient = [
-            [
-                *choices,
-                *(
-                    one._replace(is_elastic=True)
-                    for one in choices
-                    if one.tangent and not one.is_elastic
-                ),
-            ]
-            if window.sets_best_efforts
-            else list(dict.fromkeys([*choices, Alternative()]))
-            for choices in alternatives
-        ]
-        first = (
-            (lenient, False)
-            if window.insists_on_charge or not has_storages
-            else (alternatives, True)
-        )
-        for choices, may_miss in [(alternatives, False), first, *[(lenient, True)] * has_storages]:
-            self._may_miss_charge = may_miss
-            if solution := self._solve(choices, gap):
+        window, lenient = self._window, list[Sequence[Alternative]]()
+        for choices in alternatives:
+            elastic = [one._replace(is_elastic=True) for one in choices if one.tangent]
+            fallbacks = elastic if window.sets_best_efforts else [Alternative()]
+            lenient.append(list(dict.fromkeys([*choices, *fallbacks])))
+        concessions: list[tuple[Alternatives, bool]] = [(lenient, False)]
+        if window.couplings.storages:
+            concessions = concessions if window.insists_on_charge else [(alternatives, True)]
+            concessions.append((lenient, True))
+        for offered, may_miss_charge in [(alternatives, False), *concessions]:
+            self._may_miss_charge = may_miss_charge
+            if solution := self._solve(offered, gap):
                 return solution
         return None
 
-    def _settled(self, solution: Solution, gap: float) -> tuple[Solution, bool]:
-        """With all that is whole kept, until the power flow agrees. False if it cannot."""
-        violation, fixed = (
-            self._follow(solution),
-            [[b.alternative._replace(is_fixed=True)] for b in solution.blocks],
-        )
+    def _settles(self, solution: Solution, gap: float) -> bool:
+        """Go on with all that is whole fixed. False if the limits then cannot be kept."""
+        fixed = [[block.alternative._replace(is_fixed=True)] for block in solution.blocks]
+        self._unconfirmed, violation = solution, self._follow(solution)
         for _ in range(_MOST_FIXED_ROUNDS):
-            last = self._solve(fixed, gap, keeps=solution)
-            if last is None:
-                return solution, False
+            if (last := self._solve(fixed, gap, keeps=solution)) is None:
+                return False
             has_settled = violation <= _ON_THE_LIMIT and abs(last.cost - solution.cost) < gap / 2
-            solution, violation = last, self._follow(last)
+            self._unconfirmed, solution, violation = last, last, self._follow(last)
             if has_settled and violation <= _ON_THE_LIMIT:
                 break
-        return solution, True
+        return True
 
     def _follow(self, solution: Solution) -> float:
         """Run the power flow at an answer, and give its worst violation."""
@@ -266,87 +214,28 @@ class Planner:
 
     def _solve(
         self,
-        alternatives: Alternatives,
+        choices: Alternatives,
         gap: float,
         is_relaxed: bool = False,
         keeps: Solution | None = None,
     ) -> Solution | None:
         """A storage gets rows against charging and discharging at once when it has done so."""
-        window = self._window
-        storages = [
-            s for s in window.couplings.storages if s.charge_efficiency * s.discharge_efficiency < 1
-        ]
+        window, storages = self._window, self._window.couplings.storages
         has_room = len(storages) * len(window.rows) <= _MOST_BINARIES and not self._relaxes_levels
-        directions = dict(self._directions)
-        if keeps is not None:
-            directions = {key: [p_mw > 0 for p_mw in keeps.p_mw(key)] for key in directions}
+        directions = {key: keeps.charges(key) if keeps else None for key in self._directions}
         while True:
-            solution = WindowProgram(
-                window,
-                alternatives,
-                directions,
-                is_relaxed=is_relaxed,
-                relaxes_levels=self._relaxes_levels,
-                may_miss_charge=self._may_miss_charge,
-            ).solve(gap, self._seconds_left())
-            self._seconds_left()
-            burning = [
-                storage.key
-                for storage in storages
-                if solution
-                and storage.key not in directions
-                and solution.burnt_mw(storage.key) * storage.hours > storage.noise_mwh / 100
-            ]
-            if solution is None or not burning:
-                return solution
-            for key in burning:
-                directions[key] = None if has_room else [p_mw >= 0 for p_mw in solution.p_mw(key)]
-                self._directions |= {key: None} if has_room else {}
-            if is_relaxed:
+            form = Form(directions, is_relaxed, self._relaxes_levels, self._may_miss_charge)
+            solution = WindowProgram(window, choices, form).solve(gap, self._seconds_left())
+            if solution is None:
+                self._seconds_left()  # no answer in time is no proof that there is none
+                return None
+            burning = {s.key for s in storages if s.key not in directions and solution.burns(s)}
+            directions |= {key: None if has_room else solution.charges(key) for key in burning}
+            self._directions.update(burning if has_room else ())
+            if is_relaxed or not burning:
                 return solution
 
     def _seconds_left(self) -> float:
         clock = self._window.clock
         with clock.reserving(CONFIRMING_SHARE * (clock.limit_s or 0.0)):
             return clock.remaining_s()
-
-    def _targets(self, solution: Solution) -> list[Bounds]:
-        couplings = self._window.couplings
-        ranges_mw = {ramp.key: self._ramp_ranges_mw(ramp, solution) for ramp in couplings.ramps}
-        for storage in couplings.storages:
-            noise_mw = storage.noise_mwh / storage.hours / 100
-            ranges_mw[storage.key] = [
-                (p * (abs(p) > noise_mw) + 0.0,) * 2 for p in solution.p_mw(storage.key)
-            ]
-        return [
-            Bounds({key: ranges[at] for key, ranges in ranges_mw.items()}, positions)
-            for at, positions in enumerate(solution.positions)
-        ]
-
-    def _ramp_ranges_mw(self, ramp: Ramp, solution: Solution) -> list[Range]:
-        """Two neighbours share the room that their ramp leaves, so each can be solved apart."""
-        window, p_mw = self._window, solution.p_mw(ramp.key)
-        ranges = [list(UNLIMITED) for _ in p_mw]
-        is_set = [at for at, block in enumerate(solution.blocks) if block.alternative.tangent]
-        bases = [step.ramp_bases.get(ramp.key) for step in window.uncoupled]
-        for at in is_set[:1]:
-            reach_mw = window.initial.ramp_reach_mw(window.couplings, window.uncoupled[at])
-            ranges[at] = list(reach_mw.get(ramp.key, UNLIMITED))
-        for before, after in itertools.pairwise(is_set):
-            if (earlier := bases[before]) is None or (later := bases[after]) is None:
-                continue
-            if ramp.commitment is not None and not all(
-                solution.positions[at][ramp.commitment] for at in (before, after)
-            ):
-                for at in (before, after):
-                    ranges[at][1] = min(ranges[at][1], ramp.start_mw(later))
-                continue
-            down_mw, up_mw = ramp.reach_mw(later.unmoved_mw - earlier.unmoved_mw)
-            change_mw = p_mw[after] - p_mw[before]
-            fall_mw, rise_mw = max(change_mw - down_mw, 0.0) / 2, max(up_mw - change_mw, 0.0) / 2
-            for at, below_mw, above_mw in ((before, rise_mw, fall_mw), (after, fall_mw, rise_mw)):
-                ranges[at] = [
-                    max(ranges[at][0], p_mw[at] - below_mw),
-                    min(ranges[at][1], p_mw[at] + above_mw),
-                ]
-        return [(min(low, high), high) for low, high in ranges]

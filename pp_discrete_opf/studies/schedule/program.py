@@ -8,63 +8,40 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.studies.schedule.alternative import Alternative, Block
 from pp_discrete_opf.studies.schedule.couplings import Ramp
-from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times, value_of
+from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times
+from pp_discrete_opf.studies.schedule.solution import Solution
 from pp_discrete_opf.studies.schedule.storages import Storage
 from pp_discrete_opf.studies.schedule.wear import Key
 from pp_discrete_opf.studies.schedule.window import Window
 
-# By storage: per step, whether it charges. None leaves that to binaries.
-Directions = Mapping[Key, Sequence[bool] | None]
-
 _SCALE = 1e3  # lifts the tie-breaks well above the solver's tolerances
-# Of an infeasible step's price, for a typical power that one step's energy is off by.
-_MISSED_CHARGE = 0.01
 # Of the storages' tie-break. It makes equal plans differ, so that successive programs agree.
 _SPREAD = 0.2
 
 
-class Solution(NamedTuple):
-    x: Floats
-    cost: float
-    blocks: list[Block]  # per step, that of the chosen alternative
-    positions: list[dict[int, float]]  # per step, by slow device
-
-    def p_mw(self, key: Key) -> list[float]:
-        return [value_of(block.p_mw.get(key, []), self.x) for block in self.blocks]
-
-    def burnt_mw(self, key: Key) -> float:
-        """The most that a storage charges and discharges at once."""
-        return max(
-            min(value_of(flows.get(key, []), self.x) for flows in (b.charge_mw, b.discharge_mw))
-            for b in self.blocks
-        )
+class Form(NamedTuple):
+    # For some storages: per step, whether it charges. None leaves that to binaries.
+    directions: Mapping[Key, Sequence[bool] | None]
+    is_relaxed: bool  # whether no column is whole
+    relaxes_levels: bool  # of the stepwise units that no coupling depends on
+    may_miss_charge: bool
 
 
 class WindowProgram:
     """Its costs are per hour, like a step's objective."""
 
-    def __init__(
-        self,
-        window: Window,
-        alternatives: Sequence[Sequence[Alternative]],
-        directions: Directions,
-        *,
-        is_relaxed: bool,
-        relaxes_levels: bool,
-        may_miss_charge: bool,
-    ) -> None:
-        self._window, self._lp, couplings = window, LinearProgram(is_relaxed), window.couplings
-        self._steps = [self._choose_one(choices, relaxes_levels) for choices in alternatives]
+    def __init__(self, window: Window, alternatives: Sequence[Sequence[Alternative]], form: Form):
+        self._window, self._lp, couplings = window, LinearProgram(form.is_relaxed), window.couplings
+        self._steps = [self._choose_one(choices, form.relaxes_levels) for choices in alternatives]
         self._positions: dict[int, list[int]] = {}
         for number, storage in enumerate(couplings.storages):
-            stored = self._energy_balance(number, storage, may_miss_charge)
+            stored = self._energy_balance(number, storage, form.may_miss_charge)
             self._storage_costs(number, storage, stored)
             self._curative_energy(storage, stored)
-            if storage.key in directions:
-                self._one_direction(storage, directions[storage.key])
+            if storage.key in form.directions:
+                self._one_direction(storage, form.directions[storage.key])
         for number in couplings.scheduled:
             moves = self._moves(number)
             self._daily_operations(number, moves)
@@ -73,13 +50,11 @@ class WindowProgram:
         for number, ramp in enumerate(couplings.ramps):
             self._ramp(number, ramp)
 
-    def _choose_one(self, alternatives: Sequence[Alternative], relaxes_levels: bool) -> list[Block]:
+    def _choose_one(self, choices: Sequence[Alternative], relaxes_levels: bool) -> list[Block]:
         """Σ chosen = 1"""
-        is_only = len(alternatives) == 1
-        blocks = [
-            Block(self._lp, self._window, one, is_only, relaxes_levels) for one in alternatives
-        ]
-        self._lp.between(1.0, _chosen(blocks), 1.0)
+        is_only = len(choices) == 1
+        blocks = [Block(self._lp, self._window, one, is_only, relaxes_levels) for one in choices]
+        self._lp.equal(_chosen(blocks), 1.0)
         return blocks
 
     def _power(self, at: int, key: Key) -> Terms:
@@ -87,17 +62,13 @@ class WindowProgram:
 
     def _flows(self, at: int, key: Key) -> tuple[Terms, Terms]:
         """A storage's charge c and discharge d."""
-        return (
-            [term for block in self._steps[at] for term in block.charge_mw.get(key, ())],
-            [term for block in self._steps[at] for term in block.discharge_mw.get(key, ())],
-        )
+        flows = [block.flows_mw[key] for block in self._steps[at] if key in block.flows_mw]
+        return [term for c, _ in flows for term in c], [term for _, d in flows for term in d]
 
     def _energy_balance(self, number: int, storage: Storage, may_miss: bool) -> list[Terms]:
         """E(t) = retention·E(t-1) + hours·(η·c - d/η), in its limits and to its final charge."""
         window, lp, start_mwh = self._window, self._lp, self._window.initial.stored_mwh[number]
-        price = (
-            _MISSED_CHARGE * window.prices.infeasible_step / window.prices.size_mw / storage.hours
-        )
+        price = window.prices.missed_mwh / storage.hours
         # A limit is missed at most by what rest would miss it by.
         least_mwh = min(storage.min_mwh.min(), start_mwh) * storage.retention ** len(window.rows)
         fullest_mwh = max(storage.max_mwh.max(), start_mwh)
@@ -112,9 +83,7 @@ class WindowProgram:
                     stored[-1].append((lp.column(0.0, most_mwh, price), sign))
             charge, discharge = self._flows(at, storage.key)
             gain = times(storage.gain_mwh(1.0), charge) + times(storage.gain_mwh(-1.0), discharge)
-            lp.between(
-                0.0, times(storage.retention, stored[-2]) + gain + times(-1.0, stored[-1]), 0.0
-            )
+            lp.equal(times(storage.retention, stored[-2]) + gain + times(-1.0, stored[-1]), 0.0)
         return stored
 
     def _storage_costs(self, number: int, storage: Storage, stored: list[Terms]) -> None:
@@ -125,10 +94,8 @@ class WindowProgram:
             tie_break = window.prices.storage_mw * (1 + _SPREAD * rank)
             charge, discharge = self._flows(at, storage.key)
             self._lp.add_cost(charge, tie_break + loss_price * (1 - storage.charge_efficiency))
-            self._lp.add_cost(
-                discharge, tie_break + loss_price * (1 / storage.discharge_efficiency - 1)
-            )
-            self._lp.add_cost(discharge, storage.cycle_cost_per_mwh)
+            self._lp.add_cost(discharge, loss_price * (1 / storage.discharge_efficiency - 1))
+            self._lp.add_cost(discharge, tie_break + storage.cycle_cost_per_mwh)
             self._lp.add_cost(stored[at], loss_price * (1 - storage.retention) / storage.hours)
 
     def _one_direction(self, storage: Storage, charges: Sequence[bool] | None) -> None:
@@ -140,10 +107,7 @@ class WindowProgram:
                 lp.at_most(discharge if charges[at] else charge, 0.0)
                 continue
             most_mw = storage.max_mwh.max() / storage.hours / storage.charge_efficiency
-            charge_mw, discharge_mw = (
-                min(storage.max_mw[row], most_mw),
-                min(-storage.min_mw[row], most_mw),
-            )
+            charge_mw, discharge_mw = np.fmin([storage.max_mw[row], -storage.min_mw[row]], most_mw)
             is_charging = lp.column(0.0, 1.0, whole=True)
             lp.at_most([*charge, (is_charging, -charge_mw)], 0.0)
             lp.at_most([*discharge, (is_charging, discharge_mw)], discharge_mw)
@@ -152,19 +116,16 @@ class WindowProgram:
         """E_min <= E + curative hours·P·η^±1 <= E_max, for E at both ends of the step."""
         lp, hours = self._lp, self._window.couplings.curative_hours
         for at, row in enumerate(self._window.rows) if hours else ():
-            actions = [
-                p for block in self._steps[at] for key, p in block.curative_mw if key == storage.key
-            ]
+            actions = [p for b in self._steps[at] for key, p in b.curative_mw if key == storage.key]
             if actions:
                 spare, room = lp.column(), lp.column()
                 for energy, end in ((stored[at], max(row - 1, 0)), (stored[at + 1], row)):
                     lp.at_most([(spare, 1.0), *times(-1.0, energy)], -storage.min_mwh[end])
                     lp.at_most([(room, 1.0), *energy], storage.max_mwh[end])
+            most_mw = storage.power_range_mw(1.0, 1.0, hours)  # per MWh
             for p_mw in actions:
-                lp.at_most(
-                    [*times(-hours / storage.discharge_efficiency, p_mw), (spare, -1.0)], 0.0
-                )
-                lp.at_most([*times(hours * storage.charge_efficiency, p_mw), (room, -1.0)], 0.0)
+                lp.at_most([*times(-1.0, p_mw), (spare, most_mw[0])], 0.0)
+                lp.at_most([*p_mw, (room, -most_mw[1])], 0.0)
 
     def _moves(self, number: int) -> list[list[int]]:
         """m(t) >= |x(t) - x(t-1)| at its price, by step and member. An absent device stays."""
@@ -173,31 +134,25 @@ class WindowProgram:
         reach = highest - lowest if is_cap else 1.0  # of one move
         before = [lp.constant(start) for start in window.initial.wear[number].positions]
         positions, moves = self._positions.setdefault(number, []), []
+        is_aligned = len(set(window.initial.wear[number].positions)) == 1
         for blocks in self._steps:
             positions.append(lp.column(lowest, highest, whole=True))
+            ranges = [block.positions[number] for block in blocks if number in block.positions]
             absent = _chosen(block for block in blocks if number not in block.positions)
             for side, sign in enumerate((-1.0, 1.0)):
-                bound = [
-                    term
-                    for b in blocks
-                    if number in b.positions
-                    for term in b.positions[number][side]
-                ]
+                bound = [term for ends in ranges for term in ends[side]]
                 bound += times(device.ends[side], absent)
                 lp.at_most([(positions[-1], sign), *times(-sign, bound)], 0.0)
             move_from = {start: lp.column(whole=is_cap) for start in before}
             for start, move in move_from.items():
                 for sign in (1.0, -1.0):
                     lp.at_most([(positions[-1], sign), (start, -sign), (move, -reach)], 0.0)
-                if absent and (
-                    len(move_from) == 1 or len(set(window.initial.wear[number].positions)) == 1
-                ):
+                if absent and (len(move_from) == 1 or is_aligned):
                     lp.at_most([(move, 1.0), *times(highest - lowest, absent)], highest - lowest)
             moves.append([move_from[start] for start in before])
             for member, move in zip(device.members, moves[-1], strict=True):
-                lp.add_cost(
-                    [(move, member.cost_per_step / window.couplings.hours + window.prices.move)]
-                )
+                price = member.cost_per_step / window.couplings.hours + window.prices.move
+                lp.add_cost([(move, price)])
             before = [positions[-1]] * len(before)
         return moves
 
@@ -267,9 +222,8 @@ class WindowProgram:
                 if last_mw is not None:
                     jump_mw = 0.0 if runs is None else ramp.start_mw(basis) - limit_mw
                     change = times(sign, p_mw) + times(-sign, last_mw)
-                    lp.at_most(
-                        change + ([] if runs is None else [(runs, jump_mw)]), limit_mw + jump_mw
-                    )
+                    change += [] if runs is None else [(runs, jump_mw)]
+                    lp.at_most(change, limit_mw + jump_mw)
             was_on, last_mw, last_unmoved_mw = is_on, p_mw, basis.unmoved_mw
         if is_storage and last_mw and not window.is_last:
             # It may end empty or full, and must then be able to stop in the next window.

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import warn
 from pp_discrete_opf.studies.schedule.couplings import Couplings
 from pp_discrete_opf.studies.schedule.obstacles import blame
@@ -49,18 +49,16 @@ class Rolling:
         with one_thread():
             entries = planner.run().entries[:kept]
         self._warn_of_missed_charges(window, entries)
-        table = [self._row(window, at, entry, planner.trouble) for at, entry in enumerate(entries)]
+        table = [self._row(window, at, entry) for at, entry in enumerate(entries)]
+        for row in table if planner.stopped_by else ():
+            _mark_unfinished(row, planner.stopped_by)
         return pd.DataFrame(table, self.index[rows.start : rows.start + kept]), entries[-1].after
 
     def _warn_of_missed_charges(self, window: Window, entries: tuple[Entry, ...]) -> None:
         for number, storage in enumerate(self.couplings.storages):
             stored_mwh = [entry.after.stored_mwh[number] for entry in entries]
             for row, mwh in zip(window.rows, stored_mwh, strict=False):
-                if (
-                    not storage.min_mwh[row] - storage.noise_mwh
-                    <= mwh
-                    <= storage.max_mwh[row] + storage.noise_mwh
-                ):
+                if storage.excess_mwh(mwh, row):
                     warn(
                         f"{storage.label} holds {mwh:.6g} MWh after time step {self.index[row]}, "
                         "which is outside 'min_e_mwh' and 'max_e_mwh', since the grid's limits or "
@@ -71,11 +69,11 @@ class Rolling:
             if is_end and abs(stored_mwh[-1] - storage.final_mwh) > storage.noise_mwh:
                 warn(
                     f"{FINAL_COLUMN} of {storage.label}: it ends at {stored_mwh[-1]:.6g} MWh and "
-                    f"not at {storage.final_mwh:.6g} MWh, since the grid's limits or its ramp allow "
-                    "no more in the last window. Choose a nearer charge, or a longer horizon."
+                    f"not at {storage.final_mwh:.6g} MWh, since the grid's limits or its ramp "
+                    "allow no more in the last window. Choose a nearer charge, or a longer horizon."
                 )
 
-    def _row(self, window: Window, at: int, entry: Entry, trouble: str) -> dict[str, Any]:
+    def _row(self, window: Window, at: int, entry: Entry) -> dict[str, Any]:
         couplings, row = self.couplings, dict(entry.step.row)
         if not entry.step.is_solved:
             row["summary/reason"] = blame(window, at, entry) + row["summary/reason"]
@@ -83,16 +81,10 @@ class Rolling:
             row = {name: value for name, value in row.items() if name.startswith("summary/")}
             row |= {"summary/status": "infeasible", "summary/objective": math.nan}
             row["summary/reason"] += " on_infeasible='best_effort' sets these setpoints."
-        if trouble:
-            # Without the program, nothing shows that an infeasible step could not have been saved.
-            unproven = {"solved": "time_limit", "infeasible": "failed"}
-            row["summary/status"] = unproven.get(row["summary/status"], row["summary/status"])
-            row["summary/reason"] = f"{trouble} {row['summary/reason']}".strip()
         # In the net's own topology.
         row["summary/violations_before"] = window.uncoupled[at].row["summary/violations_before"]
-        row["summary/time_s"] = sum(
-            step.row["summary/time_s"] for step in self.solves.of(window.rows[at])
-        )
+        solves = self.solves.of(window.rows[at])
+        row["summary/time_s"] = sum(step.row["summary/time_s"] for step in solves)
         for storage, stored_mwh in zip(couplings.storages, entry.after.stored_mwh, strict=True):
             p_mw = entry.step.p_mw.get(storage.key, 0.0) * entry.is_set + 0.0
             row[column_name("power", "storage", "p_mw", storage.element)] = p_mw
@@ -100,12 +92,21 @@ class Rolling:
             if storage.cycle_cost_per_mwh:
                 cost = storage.cycle_cost_per_mwh * max(-p_mw, 0.0) * storage.hours
                 row[column_name("wear", "storage", "p_mw", storage.element)] = cost
-        for device, before, after in zip(
-            couplings.devices, entry.before.wear, entry.after.wear, strict=True
-        ):
+        wear = zip(couplings.devices, entry.before.wear, entry.after.wear, strict=True)
+        for device, before, after in wear:
             moves, costs = device.moves(before, after.positions), device.costs(before, after)
             for place, member in enumerate(device.members):
                 row[column_name("position", *member.cell)] = member.value(after.positions[place])
                 row[column_name("moves", *member.cell)] = moves[place]
                 row[column_name("wear", *member.cell)] = costs[place]
         return row
+
+
+def _mark_unfinished(row: dict[str, Any], error: Exception | None) -> None:
+    """A better plan may exist, and one that saves an infeasible step."""
+    status, cause = "incomplete", f"broke down: {error}"
+    if isinstance(error, OutOfTimeError):
+        status, cause = "time_limit", "ran out of time."
+    unproven = {"solved": status, "infeasible": "failed"}
+    row["summary/status"] = unproven.get(row["summary/status"], row["summary/status"])
+    row["summary/reason"] = f"The planning of its window {cause} {row['summary/reason']}".strip()

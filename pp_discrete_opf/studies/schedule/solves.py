@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import pickle
 import uuid
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import joblib
 
 from pp_discrete_opf.cache import Cache
+from pp_discrete_opf.errors import DiscreteOPFWarning
 from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.grid.switches import PRESENT, Topology, read_operations, switch_setpoints
 from pp_discrete_opf.scenario.scenario import Scenario
@@ -66,11 +68,8 @@ class Solves:
         self, job: ScheduleJob, profiles: Profiles, n_jobs: int, say: Callable[[list[str]], None]
     ) -> None:
         self.job, self._profiles, self._n_jobs, self._say = job, profiles, n_jobs, say
-        self._run_id, self._pickled_job, self._steppers = (
-            uuid.uuid4().hex,
-            pickled(job),
-            Steppers(job),
-        )
+        self._run_id, self._pickled_job = uuid.uuid4().hex, pickled(job)
+        self._steppers = Steppers(job)
         self._solved: dict[int, list[tuple[Bounds, Step]]] = defaultdict(list)
         self._earlier: dict[int, list[tuple[Bounds, Step]]] = {}  # of the window before
 
@@ -85,14 +84,15 @@ class Solves:
 
     def snapshot(self, row: int, topology: Topology) -> Snapshot:
         profiles = self._rows([row])
-        return self._steppers.on(Setup(topology), profiles).snapshot(profiles)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DiscreteOPFWarning)  # the solves have given them
+            return self._steppers.on(Setup(topology), profiles).snapshot(profiles)
 
     def known(self, row: int, bounds: Bounds) -> Step | None:
         """The best within wider bounds is also the best within these, if it keeps them."""
         for wider, step in self._solved[row]:
-            if wider == bounds or (
-                step.is_solved and wider.contains(bounds) and step.keeps(bounds)
-            ):
+            is_best = step.is_solved and wider.contains(bounds) and step.keeps(bounds)
+            if is_best or wider == bounds:
                 return step
         return None
 
@@ -112,16 +112,14 @@ class Solves:
             for setup, waiting in by_setup.items()
             for batch in (waiting[at : at + size] for at in range(0, len(waiting), size))
         ]
-        found: dict[tuple[int, str], Step] = {}
+        found: dict[str, Step] = {}
         for batch, steps, messages in results_of(
             iter(tasks), self._n_jobs if len(tasks) > 1 else 1
         ):
-            found |= {
-                (row, repr(bounds)): step for (row, bounds), step in zip(batch, steps, strict=True)
-            }
+            found.update(zip(map(repr, batch), steps, strict=True))
             self._say(messages)
         for row, bounds in requests:  # in this order, whichever worker was first
-            if found and (step := found.pop((row, repr(bounds)), None)):
+            if found and (step := found.pop(repr((row, bounds)), None)):
                 self._solved[row].append((bounds, step))
         return [step for request in requests if (step := self.known(*request))]
 
@@ -130,11 +128,7 @@ class Solves:
 
     def _setup(self, bounds: Bounds) -> Setup:
         devices = self.job.devices
-        taps = [
-            tap
-            for tap in bounds.positions.items()
-            if devices[tap[0]].members[0].column == "tap_pos"
-        ]
+        taps = [t for t in bounds.positions.items() if devices[t[0]].members[0].column == "tap_pos"]
         moved = tuple(tap for tap in taps if set(devices[tap[0]].present) != {tap[1]})
         return Setup(bounds.topology(devices) or PRESENT, moved * (len(taps) <= _MOST_TAPS))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from pp_discrete_opf.grid.units import UNLIMITED, Range
@@ -10,6 +11,7 @@ from pp_discrete_opf.studies.schedule.bounds import Bounds, is_within
 from pp_discrete_opf.studies.schedule.couplings import Couplings
 from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.wear import Key, Wear
+from pp_discrete_opf.studies.timeseries.result import column_name
 
 # The tolerance of powers: a solver leaves a gen that far above the power that it may stop from.
 _STOP_MARGIN_MW = 1e-4
@@ -25,8 +27,23 @@ class CouplingState:
     @classmethod
     def at_start(cls, couplings: Couplings) -> CouplingState:
         stored_mwh = tuple(storage.start_mwh for storage in couplings.storages)
-        wear = tuple(Wear(d.present, (0.0,) * len(d.members), 0) for d in couplings.devices)
+        wear = tuple(device.unworn for device in couplings.devices)
         return cls(stored_mwh, wear, (None,) * len(couplings.ramps))
+
+    def completed(self, couplings: Couplings, last_row: Mapping[str, float]) -> CouplingState:
+        """Gens that a stored state does not follow are as the last step's setpoints have them."""
+        wear, ramped_mw = [device.unworn for device in couplings.devices], list(self.ramped_mw)
+        for number, device in enumerate(couplings.devices):
+            position = last_row.get(column_name("setpoint", *device.members[0].cell), math.nan)
+            if number < len(self.wear) and len(self.wear[number].used) == len(device.members):
+                wear[number] = self.wear[number]
+            elif not math.isnan(position):
+                wear[number] = wear[number]._replace(positions=(position,) * len(device.members))
+        for ramp in couplings.ramps[len(ramped_mw) :]:
+            p_mw = last_row.get(column_name("setpoint", "gen", "p_mw", ramp.key[1]), math.nan)
+            is_on = ramp.commitment is not None and wear[ramp.commitment].positions[0]
+            ramped_mw.append((p_mw if is_on and p_mw >= 0 else 0.0, 0.0))
+        return replace(self, wear=tuple(wear), ramped_mw=tuple(ramped_mw))
 
     def on_a_new_day(self) -> CouplingState:
         return replace(self, wear=tuple(w._replace(used=(0.0,) * len(w.used)) for w in self.wear))
@@ -45,9 +62,7 @@ class CouplingState:
     def allowed(self, target: Bounds, couplings: Couplings, row: int, step: Step) -> Bounds:
         """The bounds nearest to the target that the next time step can have."""
         devices, p_mw, curative_mw = couplings.devices, dict(target.p_mw), {}
-        positions = {
-            at: devices[at].towards(self.wear[at], to) for at, to in target.positions.items()
-        }
+        positions = {n: devices[n].towards(self.wear[n], to) for n, to in target.positions.items()}
         # Half of a change of topology could cut buses off.
         if any(positions.get(at) != target.positions.get(at) for at in couplings.switches):
             positions |= {at: self.wear[at].positions[0] for at in couplings.switches}
@@ -62,16 +77,11 @@ class CouplingState:
             spare_mwh, room_mwh = storage.headroom_mwh(storage.retention * stored_mwh, row)
             reach_mw = storage.power_range_mw(spare_mwh, room_mwh, storage.hours)
             p_mw[storage.key] = _clipped(p_mw[storage.key], reach_mw)
-            if couplings.curative_hours:  # the outage may come at either end of the step
+            if hours := couplings.curative_hours:  # the outage may come at either end of the step
                 after_mwh = storage.stored_after_mwh(stored_mwh, p_mw[storage.key][0], row)
-                ends = (
-                    storage.headroom_mwh(stored_mwh, max(row - 1, 0)),
-                    storage.headroom_mwh(after_mwh, row),
-                )
+                ends = map(storage.headroom_mwh, (stored_mwh, after_mwh), (max(row - 1, 0), row))
                 spare_mwh, room_mwh = map(min, *ends)
-                curative_mw[storage.key] = storage.power_range_mw(
-                    spare_mwh, room_mwh, couplings.curative_hours
-                )
+                curative_mw[storage.key] = storage.power_range_mw(spare_mwh, room_mwh, hours)
         return Bounds(p_mw, positions, curative_mw)
 
     def after(
@@ -79,10 +89,8 @@ class CouplingState:
     ) -> CouplingState:
         """Without a step nothing is set: storages rest, and all else stays where it is."""
         p_mw = {storage.key: 0.0 for storage in couplings.storages} | (step.p_mw if step else {})
-        positions = {
-            number: bounds.positions.get(number, ends[0])
-            for number, ends in (step.positions.items() if step else ())
-        }
+        present = step.positions if step else {}
+        positions = {at: bounds.positions.get(at, ends[0]) for at, ends in present.items()}
         ramped_mw: list[Range | None] = []
         for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True):
             if step is None:
@@ -104,7 +112,5 @@ class CouplingState:
 
 
 def _clipped(ends: Range, reach: Range) -> Range:
-    low, high = (
-        end if is_within(end, reach) else min(max(end, reach[0]), reach[1]) for end in ends
-    )
+    low, high = (mw if is_within(mw, reach) else min(max(mw, reach[0]), reach[1]) for mw in ends)
     return low, high

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -25,6 +25,7 @@ from pp_discrete_opf.studies.timeseries.screening import Screened
 from pp_discrete_opf.studies.timeseries.worker import Job, Stepper, step_of
 from pp_discrete_opf.tables.rows import read_rows
 
+ByKey = dict[Key, float]
 OutageState = tuple[str, bool]  # its label, and whether it is the state just after the fault
 
 
@@ -55,9 +56,7 @@ class Step:
         return self.row["summary/status"] in COUNTED_STATUSES
 
     def keeps(self, bounds: Bounds) -> bool:
-        powers = [
-            (bounds.p_mw, key, p_mw) for key, p_mw in self.p_mw.items() if key not in self.off
-        ]
+        powers = [(bounds.p_mw, key, mw) for key, mw in self.p_mw.items() if key not in self.off]
         powers += [(bounds.curative_mw, key, p_mw) for key, p_mw in self.curative_mw]
         return all(is_within(p_mw, ends[key]) for ends, key, p_mw in powers if key in ends) and all(
             is_within(position, self.positions[number])
@@ -92,39 +91,32 @@ class BoundedStepper(Stepper):
             step = None
             if row in quiet and screened and self.study.grid and not self._has_prices:
                 step = self._quiet_step(self.study.grid, quiet[row], screened.p_mw[:, row].tolist())
-            is_done = step is not None and step.keeps(bounds)
-            steps.append(
-                step if step and is_done else self._solved(profiles, row, screened, bounds)
-            )
+            if step is None or not step.keeps(bounds):
+                step = self._solved(profiles, row, screened, bounds)
+            steps.append(step)
         return steps
 
     def _quiet_step(self, grid: Problem, row: dict[str, Any], powers_mw: list[float]) -> Step:
         units = {u.key: u for u in grid.units if u.is_dispatched}
-        p_mw = {u.key: p for u, p in zip(grid.units, powers_mw, strict=True) if u.is_dispatched}
+        p_mw = _by_dispatched_unit(grid, powers_mw)
         bases = {
             key: RampBasis.of(unit)._replace(unmoved_mw=p_mw[key] * (key[0] in ("sgen", "load")))
             for key, unit in units.items()
         }
-        # Nothing is curtailed, so the available power is the unit's top level.
-        moved = [
-            replace(
-                u, levels_mw=(*(mw for mw in u.levels_mw[:-1] if mw < p_mw[u.key]), p_mw[u.key])
-            )
-            if u.levels_mw and u.table != "gen"
-            else u
-            for u in (units[d.key] for d in self._devices if d.kind != "switch" and d.key in units)
-        ]
+        for key in {d.key for d in self._devices if d.kind == "cap" and d.key[0] != "gen"} & {
+            *units
+        }:
+            # Its levels are those of the first step, and here it has all that is available.
+            caps_mw = next(d.members[0].values for d in self._devices if d.key == key)
+            levels_mw = (*(mw for mw in caps_mw if mw < p_mw[key]), p_mw[key])
+            units[key] = replace(units[key], levels_mw=levels_mw)
         taps = {regulator_key(regulator): regulator.present[0] for regulator in grid.regulators}
         off = frozenset(key for key, unit in units.items() if unit.is_off)
-        positions = self._positions(moved, p_mw, taps, self._topology)
+        positions = self._positions(units.values(), p_mw, taps, self._topology)
         return Step(row, bases, 0.0, p_mw, positions, self._topology, off)
 
     def _positions(
-        self,
-        units: Iterable[Unit],
-        p_mw: dict[Key, float],
-        taps: dict[Key, float],
-        topology: Collection[int],
+        self, units: Iterable[Unit], p_mw: ByKey, taps: ByKey, topology: Topology
     ) -> dict[int, Range]:
         """Of the slow devices that take part in the step."""
         unit_of, positions, switch_count = {unit.key: unit for unit in units}, {}, 0
@@ -159,20 +151,14 @@ class BoundedStepper(Stepper):
         if outcome is None:
             return Step(values, bases, topology=self._topology)
         problem, state, read = outcome.problem, outcome.after.state, Cells(snapshots[0].runpp.net)
-        p_mw = {
-            u.key: p
-            for u, p in zip(problem.units, state.p_mw.tolist(), strict=True)
-            if u.is_dispatched
-        }
+        p_mw = _by_dispatched_unit(problem, state.p_mw.tolist())
         off = frozenset(unit.key for unit in problem.units if unit.is_off)
         if problem.intact.slack_weights is not None:
             delivered_mw = outcome.after.tables["res_gen"].p_mw
-            p_mw |= {
-                key: float(delivered_mw[key[1]]) for key in p_mw.keys() - off if key[0] == "gen"
-            }
-        taps = dict(
-            zip(map(regulator_key, problem.regulators), state.positions.tolist(), strict=True)
-        )
+            p_mw |= {key: delivered_mw[key[1]] for key in p_mw.keys() - off if key[0] == "gen"}
+        taps = {
+            regulator_key(r): float(state.positions[n]) for n, r in enumerate(problem.regulators)
+        }
         topology = self._topology ^ (outcome.switching.topology if outcome.switching else PRESENT)
         cases = () if outcome.search is None else outcome.search.space.problem.cases[1:]
         actions = () if outcome.security is None else outcome.security.after.actions.values()
@@ -196,3 +182,9 @@ class BoundedStepper(Stepper):
                 if (cell.table, cell.column) == ("storage", "p_mw")
             ),
         )
+
+
+def _by_dispatched_unit(problem: Problem, p_mw: Sequence[float]) -> ByKey:
+    return {
+        unit.key: mw for unit, mw in zip(problem.units, p_mw, strict=True) if unit.is_dispatched
+    }

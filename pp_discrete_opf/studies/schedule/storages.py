@@ -56,6 +56,11 @@ class Storage:
     def key(self) -> tuple[str, int]:
         return "storage", self.element
 
+    @property
+    def noise_mw(self) -> float:
+        """So little that a day of it stays within the noise of the charge."""
+        return self.noise_mwh / self.hours / 100
+
     def gain_mwh(self, p_mw: float) -> float:
         factor = self.charge_efficiency if p_mw > 0 else 1 / self.discharge_efficiency
         return p_mw * self.hours * factor
@@ -66,6 +71,10 @@ class Storage:
         within_mwh = float(min(max(after_mwh, self.min_mwh[row]), self.max_mwh[row]))
         return within_mwh if abs(within_mwh - after_mwh) < self.noise_mwh else after_mwh
 
+    def excess_mwh(self, stored_mwh: float, row: int) -> float:
+        excess_mwh = float(max(self.min_mwh[row] - stored_mwh, stored_mwh - self.max_mwh[row]))
+        return excess_mwh if excess_mwh > self.noise_mwh else 0.0
+
     def headroom_mwh(self, stored_mwh: float, row: int) -> Range:
         """What it holds above its lower limit, and what fits below its upper one."""
         spare_mwh, room_mwh = stored_mwh - self.min_mwh[row], self.max_mwh[row] - stored_mwh
@@ -73,10 +82,8 @@ class Storage:
 
     def power_range_mw(self, spare_mwh: float, room_mwh: float, hours: float) -> Range:
         """The powers that it can keep up for so long."""
-        return (
-            -spare_mwh / hours * self.discharge_efficiency,
-            room_mwh / hours / self.charge_efficiency,
-        )
+        discharge_mw = spare_mwh / hours * self.discharge_efficiency
+        return -discharge_mw, room_mwh / hours / self.charge_efficiency
 
     def reach_mwh(self, stored_mwh: Range, row: int) -> Range:
         """After a step at full power in each direction."""
@@ -87,11 +94,8 @@ class Storage:
 
     def within_limits(self, stored_mwh: Range, row: int) -> Range:
         """The part of a range that keeps the step's limits, or else its nearest end."""
-        low, high = (
-            min(max(limits[row], stored_mwh[0]), stored_mwh[1])
-            for limits in (self.min_mwh, self.max_mwh)
-        )
-        return float(low), float(high)
+        (low, high), least, most = stored_mwh, float(self.min_mwh[row]), float(self.max_mwh[row])
+        return min(max(least, low), high), min(max(most, low), high)
 
     @cached_property
     def _viable_mwh(self) -> list[Range]:
@@ -99,11 +103,8 @@ class Storage:
         viable = [(-math.inf, math.inf) if math.isnan(self.final_mwh) else (self.final_mwh,) * 2]
         for row in range(len(self.min_mwh) - 1, 0, -1):
             low, high = self.within_limits(viable[-1], row)
-            low, high = (
-                low - self.gain_mwh(self.max_mw[row]),
-                high - self.gain_mwh(self.min_mw[row]),
-            )
-            viable.append((low / self.retention, high / self.retention))
+            least_mwh, most_mwh = self.reach_mwh((0.0, 0.0), row)
+            viable.append(((low - most_mwh) / self.retention, (high - least_mwh) / self.retention))
         return viable[::-1]
 
     def target_mwh(self, stored_mwh: float, rows: range) -> float:
@@ -137,19 +138,14 @@ def read_storages(
 def _storage(
     net: pandapowerNet, read: Cells, profiles: Profiles, element: int, final: Any, hours: float
 ) -> Storage:
-    index, label = (
-        time_index(profiles),
-        describe("storage", element, element_name(net, "storage", element)),
-    )
-    profiled = {
-        name for (table, name), frame in profiles.items() if table == "storage" and element in frame
-    }
+    index = time_index(profiles)
+    label = describe("storage", element, element_name(net, "storage", element))
+    profiled = {key[1] for key in profiles if key[0] == "storage" and element in profiles[key]}
 
     def refuse(column: str, text: str) -> InputError:
         where = f"profiles[{('storage', column)!r}], {label}"
-        return InputError(
-            f"{where if column in profiled else cell('storage', element, column)}: {text}"
-        )
+        where = where if column in profiled else cell("storage", element, column)
+        return InputError(f"{where}: {text}")
 
     def by_step(column: str, default: float = math.nan) -> Floats:
         if column in profiled:
@@ -173,17 +169,11 @@ def _storage(
             "min_e_mwh", f"{min_mwh[row]:g} is above 'max_e_mwh' of {max_mwh[row]:g}. Correct one."
         )
     capacity_mwh = read("storage", element, "max_e_mwh", max_mwh.max())
-    noise_mwh, has_limit_profile = (
-        _SAME_CHARGE * capacity_mwh,
-        bool(profiled.intersection(ENERGY_LIMITS)),
-    )
+    noise_mwh = _SAME_CHARGE * capacity_mwh
 
     def energy_mwh(percent: float, where: str) -> float:
         # A profile limits the charge at the end of a step, and so not that at the start.
-        mwh, least_mwh = (
-            percent / 100 * capacity_mwh,
-            0.0 if "min_e_mwh" in profiled else min_mwh[0],
-        )
+        mwh, least_mwh = percent / 100 * capacity_mwh, min_mwh[0] * ("min_e_mwh" not in profiled)
         if not (least_mwh - noise_mwh <= mwh and 0 <= percent <= 100):
             raise InputError(
                 f"{where}: {percent:g} % is {mwh:g} MWh, but 'min_e_mwh' and 'max_e_mwh' allow "
@@ -192,11 +182,12 @@ def _storage(
         return float(max(mwh, least_mwh))
 
     start_mwh = energy_mwh(start_percent[0], cell("storage", element, "soc_percent"))
-    stated_percent = read("storage", element, FINAL_COLUMN)
-    percent = _final_percent(final, read("storage", element, FINAL_COLUMN, start_percent[0]))
-    final_mwh = (
-        percent if math.isnan(percent) else energy_mwh(percent, f"{FINAL_COLUMN} of {label}")
+    stated_percent, final_name = (
+        read("storage", element, FINAL_COLUMN),
+        f"{FINAL_COLUMN} of {label}",
     )
+    percent = _final_percent(final, read("storage", element, FINAL_COLUMN, start_percent[0]))
+    final_mwh = math.nan if math.isnan(percent) else energy_mwh(percent, final_name)
 
     scaling = amounts("scaling", 1.0)
     share = np.minimum(scaling, 1.0) * (by_step("in_service", 1.0) > 0)
@@ -242,11 +233,11 @@ def _storage(
             )
     nearest_mwh = float(np.clip(final_mwh, *reach))
     is_default = isinstance(final, str) and math.isnan(stated_percent)
-    if is_default and (has_limit_profile or daily_loss):
+    if is_default and (profiled.intersection(ENERGY_LIMITS) or daily_loss):
         return replace(storage, final_mwh=nearest_mwh)
     if abs(nearest_mwh - final_mwh) > noise_mwh:
         raise InputError(
-            f"{FINAL_COLUMN} of {label}: it is to end at {final_mwh:g} MWh, but 'min_p_mw', "
+            f"{final_name}: it is to end at {final_mwh:g} MWh, but 'min_p_mw', "
             f"'max_p_mw' and its energy limits allow {reach[0]:g} to {reach[1]:g} MWh after "
             f"{len(index)} steps. Choose a nearer charge, or 'free'."
         )

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.objective import Cost
 from pp_discrete_opf.grid.problem import Problem
@@ -49,13 +50,9 @@ class Tangent:
         self._present = problem.present_state(snapshot.known_state.voltage_pu)
         problem = _with_outages(snapshot, _with_gens_as_injections(problem, snapshot), critical)
         costs = [_as_lines(cost, problem.units[cost.unit]) for cost in problem.objective.costs]
-        self.space = ControlSpace(
-            replace(
-                problem,
-                objective=replace(self.weights.objective, costs=tuple(costs)),
-                regulators=tuple(replace(r, counts_moves=False) for r in problem.regulators),
-            )
-        )
+        objective = replace(self.weights.objective, costs=tuple(costs))
+        regulators = tuple(replace(r, counts_moves=False) for r in problem.regulators)
+        self.space = ControlSpace(replace(problem, objective=objective, regulators=regulators))
         self._active, self._points = ActiveSet(self.space), list[Point]()
         self.radius = np.full(len(self.space.controls), np.inf)
         self.running = set(self.gens)
@@ -76,10 +73,7 @@ class Tangent:
 
     def start_at(self, step: Step | None) -> bool:
         """None stands for the present setpoints. False if there is no power flow."""
-        state, units = (
-            step.state if step and step.state else self._present,
-            self.space.problem.units,
-        )
+        state, units = (step and step.state) or self._present, self.space.problem.units
         delivered_mw, p_mw = step.p_mw if step else {}, state.p_mw.copy()
         for at in self.gens:
             p_mw[at] = delivered_mw.get(units[at].key, p_mw[at])
@@ -87,9 +81,7 @@ class Tangent:
         self.radius[:] = np.inf
         z = self.space.variables_at(replace(state, p_mw=p_mw))
         controls = self.space.controls.read(z)
-        same = (
-            p for p in self._points if abs(p.controls - controls).max(initial=0) < _SAME_CONTROL
-        )
+        same = (p for p in self._points if (abs(p.controls - controls) < _SAME_CONTROL).all())
         return self._take(next(same, None) or self.space.solve_from(z))
 
     def move_to(self, controls: Floats) -> bool:
@@ -153,21 +145,16 @@ def _with_gens_as_injections(problem: Problem, snapshot: Snapshot) -> Problem:
     for at, unit in enumerate(units):
         if gen := unit.when_running:
             p_mw, q_mvar = (
-                (min(r[0], 0.0), max(r[1], 0.0)) for r in (gen.p_range_mw, gen.q_range_mvar)
+                (min(*r, 0.0), max(*r, 0.0)) for r in (gen.p_range_mw, gen.q_range_mvar)
             )
-            units[at] = replace(
-                unit, p_range_mw=p_mw, q_range_mvar=q_mvar, curve=gen.curve, when_running=None
-            )
+            injection = replace(unit, curve=gen.curve, when_running=None)
+            units[at] = replace(injection, p_range_mw=p_mw, q_range_mvar=q_mvar)
     if weights is not None:
         # A dispatched gen's setpoint makes up for its share, so its control is what it delivers.
         others = weights * [not unit.is_dispatched for unit in units]
         intact = replace(problem.intact, slack_weights=others if others.any() else weights)
-        problem = replace(problem, cases=(intact,))
-    return replace(
-        problem,
-        units=tuple(units),
-        cache=type(problem.cache)(2) if weights is not None else problem.cache,
-    )
+        problem = replace(problem, cases=(intact,), cache=Cache(1))  # a circuit has the weights
+    return replace(problem, units=tuple(units))
 
 
 def _with_outages(
@@ -175,11 +162,8 @@ def _with_outages(
 ) -> Problem:
     if not critical:
         return problem
-    check, plain, acting = (
-        replace(snapshot, problem=problem).outage_check,
-        list[Case](),
-        list[Case](),
-    )
+    check = replace(snapshot, problem=problem).outage_check
+    plain, acting = list[Case](), list[Case]()
     for at, outage in enumerate(check.outages):
         if check.cut_off.has_slack[at] and (outage.label, False) in critical:
             (acting if check.curative else plain).append(check.case(at, "nminus1"))
@@ -193,12 +177,8 @@ def _with_outages(
 def _as_lines(cost: Cost, unit: Unit) -> Cost:
     """A parabola in a dispatched P as its tangents, so that one program sees all of it."""
     constant, linear, quadratic = cost.polynomial
-    if not (
-        quadratic > 0
-        and cost.power == "p"
-        and unit.is_dispatched
-        and np.isfinite(unit.p_range_mw).all()
-    ):
+    is_bounded = unit.is_dispatched and np.isfinite(unit.p_range_mw).all()
+    if not (quadratic > 0 and cost.power == "p" and is_bounded):
         return cost
     points_mw = np.linspace(*unit.p_range_mw, _COST_TANGENTS).tolist()
     lines = tuple((2 * quadratic * p_mw, -quadratic * p_mw**2) for p_mw in points_mw)

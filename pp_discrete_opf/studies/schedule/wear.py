@@ -83,12 +83,14 @@ class SlowDevice:
     def ends(self) -> Range:
         return min(*self.positions, *self.present), max(*self.positions, *self.present)
 
+    @property
+    def unworn(self) -> Wear:
+        return Wear(self.present, (0.0,) * len(self.members), 0)
+
     def moves(self, wear: Wear, positions: Iterable[float]) -> list[float]:
         """Per member, its operations. A cap's change is one, however far."""
         most = 1.0 if self.kind == "cap" else math.inf
-        return [
-            min(abs(new - old), most) for old, new in zip(wear.positions, positions, strict=False)
-        ]
+        return [min(abs(b - a), most) for a, b in zip(wear.positions, positions, strict=True)]
 
     def costs(self, before: Wear, after: Wear) -> list[float]:
         """Per member."""
@@ -137,25 +139,17 @@ def capped_mw(levels_mw: Sequence[float], cap_mw: float) -> float:
 def _member(
     net: pandapowerNet, row: Row, column: str, minutes: float, values: tuple[float, ...] = ()
 ) -> Member:
-    key, hold_steps = (
-        (row.element_table, row.element),
-        math.ceil(round(row.min_hold_minutes / minutes, 9)),
-    )
+    key = row.element_table, row.element
+    hold_steps = math.ceil(round(row.min_hold_minutes / minutes, 9))
     label = describe(*key, element_name(net, *key))
     return Member(key, column, label, row.cost_per_step, row.max_operations, hold_steps, values)
 
 
 def regulator_device(net: pandapowerNet, regulator: Regulator, minutes: float) -> SlowDevice:
     members = tuple(_member(net, row, regulator.column, minutes) for row in regulator.rows)
-    present, positions = (
-        tuple(map(float, regulator.present)),
-        tuple(map(float, regulator.positions)),
-    )
-    device, unworn = (
-        SlowDevice("regulator", members, present, positions),
-        Wear(present, (0.0,) * len(members), 0),
-    )
-    if all(any(device.obstacles(unworn, at)) for at in positions):
+    present, positions = (tuple(map(float, at)) for at in (regulator.present, regulator.positions))
+    device = SlowDevice("regulator", members, present, positions)
+    if all(any(device.obstacles(device.unworn, at)) for at in positions):
         raise InputError(
             f"{regulator.rows[0].where('max_operations')}: {members[0].label} needs more "
             "operations than that to get to any position that it may take. Allow more, or "
@@ -166,9 +160,7 @@ def regulator_device(net: pandapowerNet, regulator: Regulator, minutes: float) -
 
 def switch_device(net: pandapowerNet, operation: Operation, minutes: float) -> SlowDevice:
     members = tuple(
-        _member(
-            net, row, state_column(row.element_table), minutes, (float(closed), float(not closed))
-        )
+        _member(net, row, state_column(row.element_table), minutes, (1.0 * closed, 1.0 - closed))
         for row, closed in zip(operation.rows, operation.is_closed, strict=True)
     )
     return SlowDevice("switch", members, (0.0,) * len(members), (0.0, 1.0))
@@ -189,8 +181,7 @@ def unit_devices(net: pandapowerNet, unit: Unit, row: Row, minutes: float) -> It
         member = replace(_member(net, row, CAP_COLUMN, minutes, caps_mw), cost_per_step=0.0)
         yield SlowDevice("cap", (member,), (float(start),), tuple(map(float, range(len(caps_mw)))))
     if unit.may_stop:
-        column, values = (
-            (CAP_COLUMN, (0.0, math.inf)) if is_held and not levels_mw else ("in_service", ())
-        )
-        member = _member(net, row, column, minutes, values)
+        member = _member(net, row, "in_service", minutes)
+        if is_held and not levels_mw:  # as in stored runs
+            member = replace(member, column=CAP_COLUMN, values=(0.0, math.inf))
         yield SlowDevice("commitment", (member,), (float(is_on),), (0.0, 1.0), row.cost_per_start)

@@ -48,13 +48,17 @@ class Prices:
             for member in device.members
         )
         wear += size_mw * sum(s.cycle_cost_per_mwh * s.hours for s in couplings.storages)
-        return cls(
-            size_mw, typical, highest, _INFEASIBLE_STEP * highest + 10 * wear / couplings.hours
-        )
+        infeasible_step = _INFEASIBLE_STEP * highest + 10 * wear / couplings.hours
+        return cls(size_mw, typical, highest, infeasible_step)
 
     @property
     def move(self) -> float:
         return _MOVE_TIE_BREAK * self.typical
+
+    @property
+    def missed_mwh(self) -> float:
+        """A hundred steps at a typical power are missed before one step's limits give way."""
+        return 0.01 * self.infeasible_step / self.size_mw
 
     @property
     def storage_mw(self) -> float:
@@ -95,12 +99,9 @@ class Window:
     def idle(self) -> list[Bounds]:
         """The storages at rest, or under redispatch at their plan, and all else free."""
         is_planned, storages = self.couplings.objective == "redispatch", self.couplings.storages
-        return [
-            Bounds(
-                {s.key: (float(s.planned_mw[row]) if is_planned else 0.0,) * 2 for s in storages}
-            )
-            for row in self.rows
-        ]
+        idle_mw = {s.key: (s.planned_mw[self.rows] * is_planned + 0.0).tolist() for s in storages}
+        steps = range(len(self.rows))
+        return [Bounds({key: (mw[at], mw[at]) for key, mw in idle_mw.items()}) for at in steps]
 
     @cached_property
     def uncoupled(self) -> list[Step]:
@@ -155,10 +156,8 @@ class Window:
 
     def uncoupled_targets(self) -> list[Bounds]:
         """The steps' own positions. A cap that does not bind stays where it is."""
-        positions, targets = (
-            {at: self.initial.wear[at].positions[0] for at in self.couplings.scheduled},
-            [],
-        )
+        positions = {at: self.initial.wear[at].positions[0] for at in self.couplings.scheduled}
+        targets = []
         for bounds, step in zip(self.idle, self.uncoupled, strict=True):
             for number in positions.keys() & step.positions if self.is_usable(step) else ():
                 low, high = step.positions[number]
@@ -188,19 +187,16 @@ class Window:
             value=sum(self._value(entry) for entry in entries if entry.is_set),
             infeasible_count=sum(not entry.step.is_solved for entry in entries),
             severity=sum(entry.step.severity if entry.is_set else 1.0 for entry in entries),
-            missed_mwh=sum(sum(self.missed_mwh(at, e.after)) for at, e in enumerate(entries)),
+            missed_mwh=self._missed_mwh(entries),
         )
 
-    def missed_mwh(self, at: int, state: CouplingState) -> list[float]:
-        """Per storage, how far it is beyond its limits after a step, or off its final charge."""
-        row, missed_mwh = self.rows[at], []
-        for storage, stored_mwh, final_mwh in zip(
-            self.couplings.storages, state.stored_mwh, self.final_mwh, strict=True
-        ):
-            excess_mwh = max(storage.min_mwh[row] - stored_mwh, stored_mwh - storage.max_mwh[row])
-            if row == self.rows[-1] and not math.isnan(final_mwh):
-                excess_mwh = abs(stored_mwh - final_mwh)
-            missed_mwh.append(float(excess_mwh) if excess_mwh > storage.noise_mwh else 0.0)
+    def _missed_mwh(self, entries: Sequence[Entry]) -> float:
+        missed_mwh = 0.0
+        for at, storage in enumerate(self.couplings.storages):
+            stored_mwh = [entry.after.stored_mwh[at] for entry in entries]
+            off_final_mwh = abs(stored_mwh[-1] - self.final_mwh[at])
+            missed_mwh += sum(map(storage.excess_mwh, stored_mwh, self.rows))
+            missed_mwh += off_final_mwh if off_final_mwh > storage.noise_mwh else 0.0
         return missed_mwh
 
     def wear_cost(self, entry: Entry) -> float:
@@ -211,9 +207,8 @@ class Window:
         couplings, prices, (_, step, _, before, after) = self.couplings, self.prices, entry
         value = step.value + self.wear_cost(entry) / couplings.hours
         for at in couplings.scheduled:
-            value += prices.move * sum(
-                couplings.devices[at].moves(before.wear[at], after.wear[at].positions)
-            )
+            moves = couplings.devices[at].moves(before.wear[at], after.wear[at].positions)
+            value += prices.move * sum(moves)
         for at, storage in enumerate(couplings.storages):
             p_mw = step.p_mw.get(storage.key, 0.0)
             lost_mw = p_mw - (after.stored_mwh[at] - before.stored_mwh[at]) / couplings.hours
