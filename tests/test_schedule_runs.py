@@ -39,7 +39,7 @@ def test_operations_count_the_days_as_they_are_written(as_column):
 
 
 @pytest.mark.parametrize(
-    ("row", "moved"), [({"cost_per_step": 0.01}, 1), ({"max_operations": 0}, 0)]
+    ("row", "moved"), [({"cost_per_step": 1e-4}, 1), ({"max_operations": 0}, 0)]
 )
 def test_the_tap_of_a_transformer_that_is_switched_in_is_counted(row, moved):
     net = substation(2)
@@ -54,7 +54,7 @@ def test_the_tap_of_a_transformer_that_is_switched_in_is_counted(row, moved):
     steps = abs(schedule.setpoints["trafo", "tap_pos"][1].iloc[-1] - 3)
     assert schedule.operations.operations["trafo", "tap_pos", 1] == steps
     assert bool(steps) == moved
-    assert schedule.operations.cost.sum() == pytest.approx(0.01 * steps)
+    assert schedule.operations.cost.sum() == pytest.approx(1e-4 * steps)
 
 
 def stored_case():

@@ -59,7 +59,7 @@ def test_a_car_is_full_in_time(rolls):
 def test_energy_limits_out_of_reach_are_named():
     net, prices = add_storage(copper_plate(), 1, 1.0), prices_of([10, 90, 10])
     stored_mwh = replayed(net, prices | of_storage("max_e_mwh", [2.5, 1.5, 4])).stored_mwh[0]
-    assert stored_mwh.tolist() == pytest.approx([2, 1, 2])
+    assert stored_mwh.tolist() == pytest.approx([2.5, 1.5, 2])
     with raises_input_error("'min_e_mwh'", "storage 0", "time step 0", "allow more power"):
         replayed(net, prices | of_storage("min_e_mwh", [4, 0, 0]))
     net.ext_grid["max_p_mw"] = 8.5
