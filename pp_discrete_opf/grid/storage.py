@@ -41,10 +41,12 @@ def within_rating(unit: Unit, read: Cells) -> Unit:
     """With P² + Q² <= sn_mva², and with that and its other limits times a `scaling` below 1."""
     share, rated_mva = min(read(*unit.key, "scaling", 1.0), 1.0), read(*unit.key, "sn_mva")
     rated_mva = rated_mva * share if rated_mva > 0 else math.inf
-    limits = np.multiply([unit.p_range_mw, unit.q_range_mvar], share) if share else np.zeros((2, 2))
+    limits = (
+        np.multiply([unit.p_limits_mw, unit.q_range_mvar], share) if share else np.zeros((2, 2))
+    )
     q_mvar = np.clip(limits[1], -rated_mva, rated_mva)
     most_mw = math.sqrt(rated_mva**2 - np.clip(0.0, *q_mvar) ** 2)
-    p_mw, curve = np.clip(limits[0], -most_mw, most_mw), unit.curve
+    p_mw, curve = np.clip(unit.p_range_mw, *np.clip(limits[0], -most_mw, most_mw)), unit.curve
     if q_mvar[0] < q_mvar[1] and math.hypot(abs(p_mw).max(), abs(q_mvar).max()) > rated_mva:
         angles = np.linspace(math.pi, 0.0, _POLYGON_CORNERS)
         corners_mw = rated_mva * np.cos(angles)

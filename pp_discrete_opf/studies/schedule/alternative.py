@@ -25,6 +25,8 @@ from pp_discrete_opf.studies.schedule.window import Window
 
 # As a share of the tie-breaks: what nothing else decides stays where the tangent holds.
 _PROXIMAL = 0.05
+# How far a Q without bounds moves in one round: about a branch's rating.
+_Q_REACH_PU = 1.0
 
 
 class Alternative(NamedTuple):
@@ -89,9 +91,10 @@ class Block:
         centre = min(max(float(self._tangent.centre.controls[control]), ends[0]), ends[1])
         centre = float(round(centre)) if whole else centre
         price = prices.move if whole else prices.storage_mw * self._tangent.space.circuit.base_mva
+        free_pu = REACH_PU if self._tangent.space.controls.kinds[control] == "p" else _Q_REACH_PU
         terms = [(switch, centre)]
         for sign, room in ((1.0, ends[1] - centre), (-1.0, centre - ends[0])):
-            if (reach := min(room if room < math.inf else REACH_PU, radius)) > 0:
+            if (reach := min(room if room < math.inf else free_pu, radius)) > 0:
                 terms.append((self._column(reach, switch, _PROXIMAL * price, whole), sign))
         return terms
 

@@ -89,6 +89,9 @@ def narrowed(snapshot: Snapshot, bounds: Bounds, devices: Sequence[SlowDevice]) 
     study.rows = list(rows.values())
     regulators = [replace(r, rows=tuple(rows[row] for row in r.rows)) for r in regulators]
     problem = replace(problem, units=tuple(units), regulators=tuple(regulators), devices=stepwise)
+    if weights is not None and any(table == "gen" for table, _ in bounds.p_mw):
+        # The present power flow was judged by limits that knew no ramp.
+        snapshot = replace(snapshot, before=None, start=snapshot.known_state)
     return replace(snapshot, study=study, problem=problem)
 
 

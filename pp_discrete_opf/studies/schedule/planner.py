@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pp_discrete_opf.solvers.highs import HighsError
 from pp_discrete_opf.studies.schedule.alternative import Alternative
 from pp_discrete_opf.studies.schedule.program import Form, WindowProgram
 from pp_discrete_opf.studies.schedule.solution import Solution
+from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.tangent import Tangent
 from pp_discrete_opf.studies.schedule.wear import Key
 from pp_discrete_opf.studies.schedule.window import Plan, Window
@@ -91,7 +92,8 @@ class Planner:
             if (plan := self._confirm()) is None:
                 break
             is_complete = plan.infeasible_count <= len(self._infeasible) and not plan.missed_mwh
-            if is_complete and plan.value <= promised + window.gap(plan):
+            has_conceded = promised > plan.value + window.prices.infeasible_step / 2
+            if is_complete and not has_conceded and plan.value <= promised + window.gap(plan):
                 return
             has_stalled = number and not window.is_better(plan, before, by=window.gap(plan))
             if has_stalled or (is_complete and self._relaxes_levels):
@@ -108,10 +110,14 @@ class Planner:
             return None
         logger.info("Steps from %d: %.6g", window.rows[0], plan.value)
         self._best = plan if window.is_better(plan, self._best) else self._best
-        for at, (_, step, *_) in enumerate(plan.entries):
-            if step.value < math.inf and (tangent := self._tangents.get((at, step.topology))):
-                tangent.start_at(step)
+        self._centre([entry.step] for entry in plan.entries)
         return plan
+
+    def _centre(self, solves: Iterable[Iterable[Step]]) -> None:
+        for at, steps in enumerate(solves):
+            for step in steps:
+                if step.value < math.inf and (tangent := self._tangents.get((at, step.topology))):
+                    tangent.start_at(step)
 
     def _tangent(self, at: int, topology: Topology) -> Tangent | None:
         """With every outage that some solve of the step has found critical."""
@@ -184,10 +190,12 @@ class Planner:
         if window.couplings.storages:
             concessions = concessions if window.insists_on_charge else [(alternatives, True)]
             concessions.append((lenient, True))
-        for offered, may_miss_charge in [(alternatives, False), *concessions]:
+        for offered, may_miss_charge in [*[(alternatives, False)] * 2, *concessions]:
             self._may_miss_charge = may_miss_charge
             if solution := self._solve(offered, gap):
                 return solution
+            # Tangents far beyond a limit can cut off what is feasible, so they return first.
+            self._centre(map(window.solves.of, window.rows))
         return None
 
     def _settles(self, solution: Solution, gap: float) -> bool:

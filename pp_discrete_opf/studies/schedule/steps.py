@@ -77,7 +77,9 @@ class BoundedStepper(Stepper):
         rows = [replace(row, cost_per_step=0.0) for row in read_rows(job.net)]
         super().__init__(lenient, powers, rows)
         self._devices, self._topology = job.devices, topology
-        self._has_prices = len(powers) < len(profiles)
+        # Screening knows neither prices nor what a gen delivers beside its setpoint.
+        shares_slack = self.study.runpp.arguments.get("distributed_slack")
+        self._screens = len(powers) == len(profiles) and not shares_slack
 
     def snapshot(self, profiles: Profiles) -> Snapshot:
         """Of the first row, without a `runpp` where the batched power flow can stand in."""
@@ -89,7 +91,7 @@ class BoundedStepper(Stepper):
         (screened, quiet), steps = self.screen(profiles), []
         for row, bounds in enumerate(all_bounds):
             step = None
-            if row in quiet and screened and self.study.grid and not self._has_prices:
+            if row in quiet and screened and self.study.grid and self._screens:
                 step = self._quiet_step(self.study.grid, quiet[row], screened.p_mw[:, row].tolist())
             if step is None or not step.keeps(bounds):
                 step = self._solved(profiles, row, screened, bounds)

@@ -93,8 +93,10 @@ class Tangent:
         if abs(move).max(initial=0.0) < _SAME_CONTROL:
             return True
         for halvings in range(_MOST_HALVINGS):
-            self.radius = np.where(shrinks, abs(move) / 2, self.radius)
             if self._take(self.space.solve(centre.controls + move, centre)):
+                # From beyond a limit it must be able to go all the way back.
+                reach = abs(move) if self.centre.violation > NEAR else abs(move) / 2
+                self.radius = np.where(shrinks, reach, self.radius)
                 return not halvings
             move = move / 2
         return False
