@@ -92,8 +92,8 @@ class Planner:
             if (plan := self._confirm()) is None:
                 break
             is_complete = plan.infeasible_count <= len(self._infeasible) and not plan.missed_mwh
-            has_conceded = promised > plan.value + window.prices.infeasible_step / 2
-            if is_complete and not has_conceded and plan.value <= promised + window.gap(plan):
+            # A plan far below the promise shows poor tangents as well.
+            if is_complete and -_WIDER_GAP <= (plan.value - promised) / window.gap(plan) <= 1:
                 return
             has_stalled = number and not window.is_better(plan, before, by=window.gap(plan))
             if has_stalled or (is_complete and self._relaxes_levels):

@@ -165,9 +165,8 @@ def _storage(
 
     start_percent, min_mwh, max_mwh = map(amounts, ("soc_percent", *ENERGY_LIMITS))
     for row in np.flatnonzero(min_mwh > max_mwh)[:1]:
-        raise refuse(
-            "min_e_mwh", f"{min_mwh[row]:g} is above 'max_e_mwh' of {max_mwh[row]:g}. Correct one."
-        )
+        excess = f"{min_mwh[row]:g} is above 'max_e_mwh' of {max_mwh[row]:g}"
+        raise refuse("min_e_mwh", f"{excess}. Correct one.")
     capacity_mwh = read("storage", element, "max_e_mwh", max_mwh.max())
     noise_mwh = _SAME_CHARGE * capacity_mwh
 
@@ -182,10 +181,7 @@ def _storage(
         return float(max(mwh, least_mwh))
 
     start_mwh = energy_mwh(start_percent[0], cell("storage", element, "soc_percent"))
-    stated_percent, final_name = (
-        read("storage", element, FINAL_COLUMN),
-        f"{FINAL_COLUMN} of {label}",
-    )
+    final_name = f"{FINAL_COLUMN} of {label}"
     percent = _final_percent(final, read("storage", element, FINAL_COLUMN, start_percent[0]))
     final_mwh = math.nan if math.isnan(percent) else energy_mwh(percent, final_name)
 
@@ -232,7 +228,7 @@ def _storage(
                 f"this than {reach[0]:g} MWh. Loosen the limit, or allow more power.",
             )
     nearest_mwh = float(np.clip(final_mwh, *reach))
-    is_default = isinstance(final, str) and math.isnan(stated_percent)
+    is_default = isinstance(final, str) and math.isnan(read("storage", element, FINAL_COLUMN))
     if is_default and (profiled.intersection(ENERGY_LIMITS) or daily_loss):
         return replace(storage, final_mwh=nearest_mwh)
     if abs(nearest_mwh - final_mwh) > noise_mwh:
