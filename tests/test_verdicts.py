@@ -277,6 +277,9 @@ def test_a_group_takes_all_circuits_of_its_rows():
     assert ppd.check_limits(net, nminus1_cases=cases).outage.tolist() == ["group 0"]
     ppd.runopp_discrete(net, nminus1_cases=cases, on_infeasible="best_effort")
     assert replayed(net, "group 0").line.in_service.tolist() == [False, True]
+    net.group["element_index"] = "[0]"
+    with pytest.raises(ppd.InputError, match="group, row 0.*holds text"):
+        ppd.check_limits(net, nminus1_cases=cases)
 
 
 def test_a_dcline_with_one_dead_end_is_told():

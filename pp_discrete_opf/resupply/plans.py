@@ -91,7 +91,7 @@ class _Planner:
             search.run(self._clock)
             plans += self._with_devices(at, search, rules)
         except OutOfTimeError:
-            is_late = True
+            is_late = self._clock.ran_out = True
         plans += [
             Plan(step.unserved_mw, Action(self._state, rules.in_order(step.topology)))
             for step in sorted(search.plans[-2:], key=lambda step: step.unserved_mw)

@@ -19,10 +19,10 @@ from pp_discrete_opf.results.outcome import Outcome, Security
 from pp_discrete_opf.resupply.plans import resupplied
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.check import OutageCheck
-from pp_discrete_opf.security.confirmation import OutageConfirmation
+from pp_discrete_opf.security.confirmation import OutageConfirmation, Scope
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
-from pp_discrete_opf.studies.confirmation import confirmed, out_of_time
+from pp_discrete_opf.studies.confirmation import confirmed, out_of_time, with_status
 from pp_discrete_opf.studies.snapshot import Snapshot
 
 
@@ -38,26 +38,30 @@ def secure(snapshot: Snapshot, intact: Answer | None, judge: Judge, clock: Clock
         secured = search.run(None, snapshot.known_state, snapshot.present_outages)
     else:
         secured = search.run(intact, cleaned(problem, point.space.state(point.z)), None)
-    if secured.ran_out_of_time and raises and (violations := secured.open_violations()):
+    if clock.ran_out and raises and (violations := secured.open_violations()):
         raise out_of_time(snapshot, clock, violations)
     return secured
 
 
-def confirmed_with_outages(snapshot: Snapshot, intact: Answer | None, secured: Secured) -> Outcome:
+def confirmed_with_outages(
+    snapshot: Snapshot, intact: Answer | None, secured: Secured, clock: Clock
+) -> Outcome:
     outcome, check = confirmed(snapshot, secured.answer), snapshot.outage_check
     found = secured.assessment
     if outcome.point is not None and secured.answer and outcome.point is not secured.answer.point:
         found = check.assess(snapshot.problem, outcome.after.state)  # runpp refused the best one
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
+    scope: Scope = snapshot.options.confirm_outages
+    if scope == "critical" and clock.is_up:
+        scope = "near"  # an unfinished search may leave every outage far beyond a limit
     security = Security(
-        after=confirmation.confirm(found, snapshot.options.confirm_outages, secured.actions),
+        after=confirmation.confirm(found, scope, secured.actions),
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
         confirmation=confirmation,
     )
-    is_late = secured.ran_out_of_time or (intact is not None and intact.status == "time_limit")
-    return replace(outcome, security=security, status="time_limit" if is_late else outcome.status)
+    return replace(outcome, security=security)
 
 
 def with_resupply(outcome: Outcome, options: Options, clock: Clock) -> Outcome:
@@ -67,9 +71,7 @@ def with_resupply(outcome: Outcome, options: Options, clock: Clock) -> Outcome:
         return outcome
     with clock.timed("search"):
         found = resupplied(security.after, security.confirmation, options, clock)
-    outcome = replace(outcome, security=replace(security, after=found))
-    is_late = any(remainder.in_the_way == "time_limit" for remainder in found.remainders or ())
-    return outcome.cut_short() if is_late else outcome
+    return with_status(replace(outcome, security=replace(security, after=found)), clock)
 
 
 def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
