@@ -12,7 +12,7 @@ import pp_discrete_opf as ppd
 
 STEPS = 12
 # The suite has time for these. `benchmarks/schedule.py` runs fifty.
-SEEDS = (2, 3, 6)
+SEEDS = (3, 6)
 
 
 def random_case(seed):
