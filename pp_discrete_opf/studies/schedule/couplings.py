@@ -141,9 +141,7 @@ def _devices(
             if missing.issuperset(whole.rows):
                 cut_off.append(whole)
             regulators = [whole if part.rows[0] in whole.rows else part for part in regulators]
-    of_units = [
-        d for u in problem.units if u.row for d in wear.unit_devices(net, u, u.row, minutes)
-    ]
+    of_units = [d for unit in problem.units for d in wear.unit_devices(net, unit, minutes)]
     operations = read_operations(study.runpp.net, study.rows)
     return [
         *(wear.regulator_device(net, regulator, minutes) for regulator in regulators),

@@ -15,7 +15,7 @@ Terms = list[tuple[int, float]]  # column and factor
 
 # A count of nodes, unlike a time, ends the search at the same point on every machine.
 _NODES_TIMES_COLUMNS = 1_000_000
-_FEWEST_NODES = 20
+_FEWEST_NODES = 20  # enough for the heuristics to run
 # These find good plans early, which matters once the nodes are limited.
 _HEURISTICS = dict.fromkeys(("mip_heuristic_run_rins", "mip_heuristic_run_rens"), True)
 

@@ -27,7 +27,7 @@ Alternatives = Sequence[Sequence[Alternative]]  # by step
 
 _MOST_PLANS = 6  # each is confirmed at the price of a time series
 _MOST_RELAXED_ROUNDS = 3  # they are cheap, and find most of the limits that matter
-_MOST_WHOLE_ROUNDS = 4
+_MOST_WHOLE_ROUNDS = 4  # each rules out the levels of the last, which rarely happens twice
 _MOST_FIXED_ROUNDS = 6  # the error falls quadratically, or by half for reactive controls
 # In multiples of the tolerance: a limit is met, and a limit is nearly met.
 _ON_THE_LIMIT, _NEARLY_KEPT = 0.05, 1e3

@@ -26,7 +26,7 @@ from pp_discrete_opf.studies.snapshot import Snapshot
 
 _MOST_POINTS = 24  # older tangents rarely bind, and each adds rows
 _SAME_CONTROL = 1e-10  # in per unit: rounding
-_MOST_HALVINGS = 4  # of a move whose power flow diverges
+_MOST_HALVINGS = 4  # of a move whose power flow diverges; less than an eighth teaches nothing
 # They underrate a parabola by at most 0.025 % of its rise over the unit's range.
 _COST_TANGENTS = 33
 

@@ -166,8 +166,10 @@ def switch_device(net: pandapowerNet, operation: Operation, minutes: float) -> S
     return SlowDevice("switch", members, (0.0,) * len(members), (0.0, 1.0))
 
 
-def unit_devices(net: pandapowerNet, unit: Unit, row: Row, minutes: float) -> Iterator[SlowDevice]:
+def unit_devices(net: pandapowerNet, unit: Unit, minutes: float) -> Iterator[SlowDevice]:
     """The cap of a stepwise unit with a hold time, and the commitment of a gen that may stop."""
+    if (row := unit.row) is None:
+        return
     levels_mw, is_held = (unit.when_running or unit).levels_mw, row.min_hold_minutes > minutes
     is_on = unit.table != "gen" or bool(Cells(net)(*unit.key, "in_service", 1.0))
     if is_held and levels_mw:

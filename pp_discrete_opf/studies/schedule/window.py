@@ -121,7 +121,7 @@ class Window:
 
     @cached_property
     def loss_price(self) -> float:
-        """Per MW that a storage loses. The other objectives pay for it where it is bought."""
+        """Per MW that a storage loses. Under costs it is paid for where it is bought."""
         weight = max(step.marginal_weight for step in self.uncoupled) or 1.0
         return _LOSS_PREMIUM * weight * (self.couplings.objective == "curtailment")
 
