@@ -12,6 +12,7 @@ from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
+from pp_discrete_opf.grid.columns import numbers
 from pp_discrete_opf.grid.problem import Problem, State, read_problem
 from pp_discrete_opf.grid.switches import Operation, read_operations
 from pp_discrete_opf.options import Options
@@ -20,6 +21,7 @@ from pp_discrete_opf.plausibility.net import warn_of_doubtful_grid, warn_of_doub
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import Runpp, node_voltages
 from pp_discrete_opf.powerflow.verification import Verified, present_flow
+from pp_discrete_opf.resupply.plans import PRIORITY
 from pp_discrete_opf.scenario.problems import on_conversion, start_from, with_switched_gens
 from pp_discrete_opf.scenario.scenario import Scenario
 from pp_discrete_opf.scenario.wiring import Wiring
@@ -56,6 +58,8 @@ class Study:
             find_solver(options.solver)
         self.options, self.runpp = options, Runpp(net, options)
         self._check(self.runpp.net)
+        if options.resupply:
+            numbers(net, "load", PRIORITY)  # refuses text before any work is done
         self.rows = read_rows(net) if rows is None else rows
         self.outages = (
             None if options.nminus1_cases is None else named_outages(net, options.nminus1_cases)
@@ -132,9 +136,11 @@ class Snapshot:
     before: Verified | None  # the present setpoints' power flow; None if it diverges or is not run
     start: State | None = None  # where the search begins, if not at `before`
 
-    @property
+    is_variant: bool = False  # one of the many that a loop over topologies or gens tries
+
+    @cached_property
     def options(self) -> Options:
-        return self.study.options
+        return self.study.options.for_inner_loop() if self.is_variant else self.study.options
 
     def under(self, scenario: Scenario) -> Snapshot:
         """In another topology, or with other gens running. The problem stays as it was posed."""
@@ -144,34 +150,19 @@ class Snapshot:
         converged = runpp.run()
         problem = with_switched_gens(self.problem, self.runpp.net, scenario.switched_gens)
         problem = on_conversion(problem, runpp.net, self.study.rows)
+        variant = replace(self, runpp=runpp, problem=problem, before=None, is_variant=True)
         if not converged:
-            return Snapshot(
-                self.study,
-                runpp,
-                problem,
-                self.outages,
-                None,
-                start_from(problem, self.problem, self.known_state),
-            )
-        start = problem.present_state(
-            None if self.options.init == "flat" else node_voltages(runpp.net)
-        )
+            return replace(variant, start=start_from(problem, self.problem, self.known_state))
+        start_pu = None if self.options.init == "flat" else node_voltages(runpp.net)
         # A gen that starts or stops does not keep its present power.
         is_present = self.before is not None and not scenario.switched_gens
-        return Snapshot(
-            self.study,
-            runpp,
-            problem,
-            self.outages,
-            present_flow(runpp, problem) if is_present else None,
-            start,
-        )
+        before = present_flow(runpp, problem) if is_present else None
+        return replace(variant, before=before, start=problem.present_state(start_pu))
 
     @property
     def known_state(self) -> State:
-        return (self.before.state if self.before else self.start) or self.problem.present_state(
-            None
-        )
+        known = self.before.state if self.before else self.start
+        return known or self.problem.present_state(None)
 
     @cached_property
     def operations(self) -> tuple[Operation, ...]:
@@ -207,7 +198,7 @@ class Snapshot:
         def make() -> OutageCheck:
             net, resupply = self.runpp.net, self.options.resupply
             can_switch = self.options.max_switchings != 0 or resupply
-            curative = read_curative(net, problem, self.switchable * can_switch, resupply)
+            curative = read_curative(net, problem, self.switchable if can_switch else (), resupply)
             outages = in_service(net, self.outages or (), problem)
             wiring = (
                 self.wiring
@@ -243,7 +234,7 @@ class Snapshot:
                 warn(f"{name} has no effect without switches. Call create_discrete_switches first.")
         if self.options.confirm_outages == "all" and self.outages is None:
             warn("confirm_outages has no effect without outages. Pass nminus1_cases, too.")
-        if self.options.resupply and not self.outage_check.resupplying.operations:
+        if self.options.resupply and not self.outage_check.free.operations:
             warn(
                 "resupply has no switch to operate. Set 'curative' in net.discrete_switch; for "
                 "open points that are lines out of service, add rows with table='line'."
