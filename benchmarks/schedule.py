@@ -20,7 +20,7 @@ CASES = {
     "paper": (ppd.networks.PAPER_GRID, ("Wind", "Wind_MV"), WINDIEST_DAY, 1, 85.0),
     "mv": ("1-MV-rural--2-sw", ("Wind_MV",), WINDIEST_DAY, 1, 60.0),
     "lv": ("1-LV-rural1--2-sw", ("PV",), 147, 1, 100.0),
-    "week": (ppd.networks.PAPER_GRID, ("Wind", "Wind_MV"), WINDIEST_DAY - 3, 7, 85.0),
+    "lv week": ("1-LV-rural1--2-sw", ("PV",), 144, 7, 100.0),
 }
 
 
