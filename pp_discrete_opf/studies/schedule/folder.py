@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from pp_discrete_opf.errors import InputError
-from pp_discrete_opf.studies.schedule.carry import Carry
-from pp_discrete_opf.studies.schedule.pins import Pins
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
-from pp_discrete_opf.studies.schedule.rolling import Handover
+from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.wear import Wear
 from pp_discrete_opf.studies.timeseries.folder import Folder
 
@@ -19,18 +17,19 @@ from pp_discrete_opf.studies.timeseries.folder import Folder
 class ScheduleFolder(Folder):
     manifest_name, format_version = "schedule.json", 1
 
-    def save_handover(self, number: int, handover: Handover) -> None:
-        """For the window of this number."""
-        self._write(_state_name(number), json.dumps(asdict(handover)).encode())
+    def save_state(self, number: int, state: CouplingState) -> None:
+        """For the window of this number. Release 0.2 needs the key `planned` to read it."""
+        self._write(
+            _state_name(number), json.dumps({"carry": asdict(state), "planned": []}).encode()
+        )
 
-    def handover(self, number: int) -> Handover | None:
+    def state(self, number: int) -> CouplingState | None:
+        """That of release 0.2 lacks the devices and ramps that it did not follow."""
         path = self.path / _state_name(number)
         try:
-            stored = json.loads(path.read_bytes())
-            carry = {name: _tuples(value) for name, value in stored["carry"].items()}
-            carry["wear"] = tuple(Wear(*each) for each in carry["wear"])
-            planned = ({k: _tuples(v) for k, v in each.items()} for each in stored["planned"])
-            return Handover(Carry(**carry), tuple(Pins(**each) for each in planned))
+            stored = json.loads(path.read_bytes())["carry"]
+            stored_mwh, wear, ramped_mw = (_tuples(stored[f.name]) for f in fields(CouplingState))
+            return CouplingState(stored_mwh, tuple(Wear(*values) for values in wear), ramped_mw)
         except FileNotFoundError:
             return None
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
