@@ -91,8 +91,10 @@ class Circuit:
         self.unknowns = np.c_[count + np.arange(count), np.arange(count)].ravel()
         self.holders = [case.holders(units) for case in cases]
         for at, holders in enumerate(self.holders):
-            for part, (powers, own) in enumerate(zip((self.p, self.q), holders, strict=True)):
-                self.unknowns[2 * self.nodes[at][list(own)] + part] = powers[at, list(own.values())]
+            for part, (powers, holder_of) in enumerate(zip((self.p, self.q), holders, strict=True)):
+                self.unknowns[2 * self.nodes[at][list(holder_of)] + part] = powers[
+                    at, list(holder_of.values())
+                ]
             if len(self.imbalances):
                 self.unknowns[2 * self.nodes[at][list(holders[0])]] = self.imbalances[at]
         self._held_zip_shares = self._by_node([case.zip_shares() for case in cases])
@@ -162,8 +164,10 @@ class Circuit:
         self.near, self.far = np.c_[starts, ends].ravel(), np.c_[ends, starts].ravel()
         self._rows = np.r_[np.repeat(self.near, 2), np.arange(count)]
         self._columns = np.r_[np.c_[starts, ends, starts, ends].ravel(), np.arange(count)]
-        branches = [each.admittance_pu * each.is_on[:, None] for each in self.networks]
-        shunts = self._by_node([each.shunt_pu * each.is_supplied for each in self.networks])
+        branches = [network.admittance_pu * network.is_on[:, None] for network in self.networks]
+        shunts = self._by_node(
+            [network.shunt_pu * network.is_supplied for network in self.networks]
+        )
         self._entries = np.r_[np.concatenate(branches).ravel(), shunts]
 
         self._splines, slots, variables, shares = [], [], [], {}
@@ -314,7 +318,7 @@ class Circuit:
                 if self._zip_shares is None
                 else self._zip_factors(vm[:, None])[1][self.controlled.nodes, 0]
             )
-            on_q = np.concatenate([on_q, *(-zip_q * own for own in self.controlled.slopes(z))])
+            on_q = np.concatenate([on_q, *(-zip_q * slope for slope in self.controlled.slopes(z))])
         summed = np.bincount(
             self.pattern.places, np.concatenate([values, -self._shares, on_p, on_q])
         )
@@ -322,10 +326,10 @@ class Circuit:
 
     @cached_property
     def pattern(self) -> Pattern:
-        count, own = self.node_count, np.arange(self.node_count)
-        nodes = np.r_[self._rows, self._rows, own, own, self._rows[self._slots]]
+        count, diagonal = self.node_count, np.arange(self.node_count)
+        nodes = np.r_[self._rows, self._rows, diagonal, diagonal, self._rows[self._slots]]
         variables = np.r_[
-            self._columns, count + self._columns, own, count + own, self._slot_positions
+            self._columns, count + self._columns, diagonal, count + diagonal, self._slot_positions
         ]
         terminals, at = self._terminals, 2 * self._terminal_nodes
         controlled, powers = self.controlled, (self.p.ravel()[terminals], self.q.ravel()[terminals])
@@ -364,10 +368,10 @@ class Circuit:
         if len(self._slots):
             slot_of = np.full(len(self._entries), -1)
             slot_of[self._slots] = np.arange(len(self._slots))
-            own = slot_of[slots]
-            entries = entries + np.append(self.regulated(z), 0.0)[own]
-            slopes = np.append(self.regulated(z, 1), 0.0)[own]
-            position = np.append(self._slot_positions, 0)[own[:, :1]]
+            branch_slots = slot_of[slots]
+            entries = entries + np.append(self.regulated(z), 0.0)[branch_slots]
+            slopes = np.append(self.regulated(z, 1), 0.0)[branch_slots]
+            position = np.append(self._slot_positions, 0)[branch_slots[:, :1]]
             by_position = (slopes * voltage).sum(axis=1, keepdims=True)
         terms = entries * voltage
         variables = np.hstack([nodes, self.node_count + nodes, position])

@@ -38,8 +38,8 @@ class ControlledTerminals:
     def q_pu(self, p_pu: Floats, vm_pu: Floats) -> Floats:
         """A row per terminal and a column per point. A diverged point gives NaN."""
         shares, found = np.nan_to_num(p_pu / self._rated_pu), np.empty_like(p_pu)
-        for control, own in self._groups:
-            found[own] = control(shares[own], vm_pu[own])
+        for control, terminals in self._groups:
+            found[terminals] = control(shares[terminals], vm_pu[terminals])
         return found * self._rated_pu
 
     def slopes(self, z: Floats) -> tuple[Floats, Floats]:

@@ -115,8 +115,10 @@ def _solve_variant(
             converged[:] = _chord(circuit, z, demand_pu, factors, error_pu)
             factors = None
         for at in np.flatnonzero(~converged[0]).tolist():
-            own = demand_pu[:, [at if demand_pu.shape[1] > 1 else 0]]
-            z[:, at], converged[:, at] = _newton(circuit, start[:, [at]], own, factors, error_pu)
+            column_pu = demand_pu[:, [at if demand_pu.shape[1] > 1 else 0]]
+            z[:, at], converged[:, at] = _newton(
+                circuit, start[:, [at]], column_pu, factors, error_pu
+            )
         circuit.follow_controls(z)
     return z, converged
 
@@ -134,20 +136,20 @@ def _chord(
 ) -> Bools:
     """unknowns -= J⁻¹·mismatch on one J for all columns, in place; tells which converged."""
     converged, open_ones = np.zeros(z.shape[1], bool), np.arange(z.shape[1])
-    own, givens, last_size = z.copy(), circuit.givens(z, demand_pu), np.zeros(z.shape[1])
+    open_z, givens, last_size = z.copy(), circuit.givens(z, demand_pu), np.zeros(z.shape[1])
     for _ in range(_MOST_CHORD_STEPS):
-        step = factors.solve(circuit.mismatch(own, givens))
-        own[circuit.unknowns] -= step
+        step = factors.solve(circuit.mismatch(open_z, givens))
+        open_z[circuit.unknowns] -= step
         size = abs(step).max(axis=0)
         is_done = _is_done(size, last_size, error_pu)
         goes_on = ~is_done & (size < _DIVERGED_PU)
         last_size = size[goes_on]
         if not goes_on.all():
-            is_done &= own[: circuit.node_count].min(axis=0) > 0
-            z[:, open_ones[is_done]], converged[open_ones[is_done]] = own[:, is_done], True
+            is_done &= open_z[: circuit.node_count].min(axis=0) > 0
+            z[:, open_ones[is_done]], converged[open_ones[is_done]] = open_z[:, is_done], True
             if not goes_on.any():
                 break
-            own, open_ones = own[:, goes_on], open_ones[goes_on]
+            open_z, open_ones = open_z[:, goes_on], open_ones[goes_on]
             givens = Givens(*(part[:, goes_on] for part in givens))
     return converged
 

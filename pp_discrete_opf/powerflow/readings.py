@@ -78,11 +78,11 @@ def violated(
                 limits.max_loading_percent(net, table),
             )
             found += _exceeding(net, table, "max_loading_percent", loading, allowed)
-    return worst_first(each for each in found if each.tolerances > 1)
+    return worst_first(reading for reading in found if reading.tolerances > 1)
 
 
 def worst_first(readings: Iterable[Reading]) -> list[Reading]:
-    return sorted(readings, key=lambda each: -each.severity)
+    return sorted(readings, key=lambda reading: -reading.severity)
 
 
 def _exceeding(
@@ -145,7 +145,9 @@ def unit_powers(net: pandapowerNet, units: Sequence[Unit]) -> Powers:
 
 
 def unit_readings(units: Sequence[Unit], powers: Powers) -> Iterator[Reading]:
-    for unit, p_mw, q_mvar, vm_pu in zip(units, *(each.tolist() for each in powers), strict=True):
+    for unit, p_mw, q_mvar, vm_pu in zip(
+        units, *(values.tolist() for values in powers), strict=True
+    ):
         q_name, q_limits = "q_mvar", unit.curve.at(p_mw) if unit.curve else unit.q_limits_mvar
         if unit.side:  # as the dcline's limit columns count it
             q_name, q_mvar, q_limits = f"q_{unit.side}_mvar", -q_mvar, (-q_limits[1], -q_limits[0])

@@ -52,8 +52,8 @@ def private_copy(net: pandapowerNet) -> pandapowerNet:
 def users_options(net: pandapowerNet, options: Options) -> dict[str, Any]:
     """What the user's own `runpp` runs with: the options given, then those stored in the net."""
     names = (*PHYSICS_OPTIONS, "tolerance_mva", "max_iteration")
-    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-    merged = dict(net.get("user_pf_options") or {}) | given
+    passed = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+    merged = dict(net.get("user_pf_options") or {}) | passed
     if merged.get("tdpf"):
         raise InputError(
             "net.user_pf_options: 'tdpf' is not modelled. "
@@ -70,16 +70,16 @@ class Runpp:
     """
 
     def __init__(self, net: pandapowerNet, options: Options) -> None:
-        own = self.users_options = users_options(net, options)
-        most = own.get("max_iteration", "auto")
+        asked = self.users_options = users_options(net, options)
+        most = asked.get("max_iteration", "auto")
         most = MAX_ITERATION if most == "auto" else max(most, MAX_ITERATION)
         self.arguments: dict[str, Any] = {
-            name: own[name] for name in PHYSICS_OPTIONS if name in own
+            name: asked[name] for name in PHYSICS_OPTIONS if name in asked
         } | {
             "numba": options.numba,
             "lightsim2grid": False,
             "max_iteration": most,
-            "tolerance_mva": min(own.get("tolerance_mva", TOLERANCE_MVA), TOLERANCE_MVA),
+            "tolerance_mva": min(asked.get("tolerance_mva", TOLERANCE_MVA), TOLERANCE_MVA),
         }
         self.net = private_copy(net)
         self.net["user_pf_options"] = {}

@@ -37,7 +37,7 @@ def share_as_optimised(net: pandapowerNet, problem: Problem, state: State) -> tu
     }
     powers = unit_powers(net, units)
     readings = unit_readings(units, powers)
-    broken = {(each[:2], each.limit[4]) for each in readings if each.tolerances > 1}
+    broken = {(reading[:2], reading.limit[4]) for reading in readings if reading.tolerances > 1}
     found = dict(zip("pq", powers, strict=False))
     for (_, power), members in shared.items():
         if (priced | broken).isdisjoint((units[at].key, power) for at in members):

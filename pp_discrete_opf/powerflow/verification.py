@@ -119,10 +119,12 @@ def needed_options(runpp: Runpp, problem: Problem, verified: Verified) -> dict[s
     """What the user must add to their own power flow options to get the verified state."""
     if verified.is_plain and runpp.users_options.keys().isdisjoint(_SOLVER_OPTIONS):
         return {}
-    own = runpp.users_options
-    newton = {"algorithm": "nr"} if own.get("algorithm", "nr") != "nr" else {}
+    asked = runpp.users_options
+    newton = {"algorithm": "nr"} if asked.get("algorithm", "nr") != "nr" else {}
     patient = newton | {"max_iteration": MAX_ITERATION}
-    exact = {"tolerance_mva": TOLERANCE_MVA} if own.get("tolerance_mva", 0) > TOLERANCE_MVA else {}
+    exact = (
+        {"tolerance_mva": TOLERANCE_MVA} if asked.get("tolerance_mva", 0) > TOLERANCE_MVA else {}
+    )
 
     ladder: list[Any] = [{}, newton, exact, patient, patient | exact, {"init": "flat"}]
     ladder += [{"init": "results"}, patient | {"init": "results"} | exact]
@@ -132,7 +134,7 @@ def needed_options(runpp: Runpp, problem: Problem, verified: Verified) -> dict[s
             continue
         net = copy.copy(applied)
         net.update({name: table.copy() for name, table in verified.tables.items()})
-        net.update(gen=net.gen.copy(), user_pf_options=own | extra)
+        net.update(gen=net.gen.copy(), user_pf_options=asked | extra)
         with contextlib.suppress(Exception):  # whatever the user's own call would raise
             converged = runpp.converges(net, numba=runpp.arguments["numba"])
             if converged and _agrees(net, verified.state.voltage_pu):

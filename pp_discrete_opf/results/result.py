@@ -201,7 +201,7 @@ def make_result(
         relaxed = search.relaxed.cost if search.relaxed else math.nan
         rounded = float(stages.objective.get("two_step", math.nan))
         relaxed, rounded = (
-            each + (switching.cost if switching else 0.0) for each in (relaxed, rounded)
+            value + (switching.cost if switching else 0.0) for value in (relaxed, rounded)
         )
     return DiscreteOPFResult(
         status=outcome.status,

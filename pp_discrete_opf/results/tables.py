@@ -75,7 +75,7 @@ def result_tables(net: pandapowerNet, outcome: Outcome) -> dict[str, pd.DataFram
 
 def action_table(net: pandapowerNet, assessment: Assessment) -> pd.DataFrame:
     actions = sorted(assessment.actions.items())
-    table = setpoint_table(net, [each for _, action in actions for each in action.setpoints])
+    table = setpoint_table(net, [cell for _, action in actions for cell in action.setpoints])
     labels = [assessment.outages[at].label for at, action in actions for _ in action.setpoints]
     table.insert(0, "outage", pd.Series(labels, dtype=object))
     return table.drop(columns=["bus", "scaling"])
@@ -144,7 +144,7 @@ def _position_results(outcome: Outcome) -> Iterator[tuple[Row, tuple[float, ...]
 
 def setpoint_table(net: pandapowerNet, setpoints: Sequence[Setpoint]) -> pd.DataFrame:
     read = Cells(net)
-    rows = [(*each[:2], *identity(net, read, *each[:2]), *each[2:]) for each in setpoints]
+    rows = [(*cell[:2], *identity(net, read, *cell[:2]), *cell[2:]) for cell in setpoints]
     columns = ["table", "element", "name", "bus", "scaling", "column", "before", "value"]
     numeric = {"element": "int64", "bus": "int64"} | dict.fromkeys(
         ("scaling", "before", "value"), "float64"

@@ -124,12 +124,12 @@ def _after_outage(unit: Unit) -> Unit:
 def unpinned(problem: Problem) -> Problem:
     """With all the levels that an action may take, also where a schedule holds a device."""
     units = tuple(unit.unpinned or unit for unit in problem.units)
-    regulators = tuple(each.unpinned or each for each in problem.regulators)
+    regulators = tuple(regulator.unpinned or regulator for regulator in problem.regulators)
     levels = [unit.levels_mw for unit in units if unit.levels_mw]
     levels += [regulator.positions for regulator in regulators]
     devices = tuple(
-        replace(device, levels=own, moves=(0.0,) * len(own))
-        for device, own in zip(problem.devices, levels, strict=True)
+        replace(device, levels=settings, moves=(0.0,) * len(settings))
+        for device, settings in zip(problem.devices, levels, strict=True)
     )
     return replace(problem, units=units, regulators=regulators, devices=devices)
 
@@ -161,9 +161,12 @@ def action_problem(problem: Problem, curative: Curative, case: Case, state: Stat
         for at, (regulator, position) in enumerate(zip(free.regulators, positions, strict=True))
     ]
     levels = [unit.levels_mw for unit in units if unit.levels_mw]
-    moves = [(0.0,) * len(own) for own in levels]
+    moves = [(0.0,) * len(settings) for settings in levels]
     levels += [regulator.positions for regulator in regulators]
-    moves += [tuple(abs(at - each.present[0]) for at in each.positions) for each in regulators]
+    moves += [
+        tuple(abs(at - regulator.present[0]) for at in regulator.positions)
+        for regulator in regulators
+    ]
     rules = {term.unit: term for term in problem.objective.deviations}
     deviations = tuple(
         replace(rules.get(origins[at], Deviation(at, 1.0, 1.0)), unit=at, up=1.0, down=1.0)
@@ -182,8 +185,8 @@ def action_problem(problem: Problem, curative: Curative, case: Case, state: Stat
         units=tuple(units),
         regulators=tuple(regulators),
         devices=tuple(
-            replace(device, levels=own, moves=steps)
-            for device, own, steps in zip(free.devices, levels, moves, strict=True)
+            replace(device, levels=settings, moves=steps)
+            for device, settings, steps in zip(free.devices, levels, moves, strict=True)
         ),
         objective=objective,
         free_angles=(),

@@ -50,9 +50,9 @@ def limit_columns(net: pandapowerNet, table: str, normal: str, stage: Stage) -> 
 def _values(net: pandapowerNet, table: str, normal: str, stage: Stage) -> Floats:
     values = np.full(len(net[table]), np.nan)
     for name in _columns(normal, stage):
-        own = numbers(net, table, name)
-        refuse_where(net, table, name, own < 0, "is negative. Give a limit, or NaN.")
-        values = np.where(np.isnan(values), own, values)
+        column_values = numbers(net, table, name)
+        refuse_where(net, table, name, column_values < 0, "is negative. Give a limit, or NaN.")
+        values = np.where(np.isnan(values), column_values, values)
     return values
 
 
