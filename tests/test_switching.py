@@ -83,6 +83,16 @@ def test_case33bw_reaches_its_known_optimum():
     assert net.line.index[~net.line.in_service].tolist() == [6, 8, 13, 31, 36]
 
 
+@pytest.mark.parametrize("shortening", [30, 1000])
+def test_the_least_gain_does_not_depend_on_the_impedances(shortening):
+    net = with_lines(pn.case33bw())
+    net.line.length_km /= shortening
+    result = ppd.runopp_discrete(net, objective="losses")
+    net.line.in_service = ~net.line.index.isin([6, 8, 13, 31, 36])
+    runpp(net)
+    assert result.objective == pytest.approx(net.res_line.pl_mw.sum(), rel=1e-4)
+
+
 def test_a_reference_case_is_reached():
     case = pd.read_csv(DATA / "switching_cases.csv").iloc[1]
     net = ppd.networks.simbench_case(

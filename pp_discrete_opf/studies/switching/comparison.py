@@ -11,6 +11,8 @@ from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relax
 
 # Where limits stay violated, an operation must remove this share of the violation.
 _VIOLATION_GAP = 0.01
+# The default tolerance of runpp, which cannot confirm a smaller gain in losses.
+_SAME_LOSSES_MW = 1e-8
 
 
 def gap_per_operation(problem: Problem, relaxed: Relaxed) -> float:
@@ -24,7 +26,9 @@ def gap_per_operation(problem: Problem, relaxed: Relaxed) -> float:
 def _gap(problem: Problem, value: float, point: Point | None) -> float:
     scale = problem.objective_scale
     constant = 0.0 if point is None else point.constant_merit * scale
-    return max(SAME_MERIT * scale, RELATIVE_GAP * abs(value - constant))
+    # Shorter lines raise the scale but lower the losses, so it is no measure of their noise.
+    noise = _SAME_LOSSES_MW if problem.objective.name == "losses" else SAME_MERIT * scale
+    return max(noise, RELATIVE_GAP * abs(value - constant))
 
 
 def is_better(one: Outcome, other: Outcome) -> bool:
