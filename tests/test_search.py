@@ -19,6 +19,8 @@ from scipy.optimize import brentq
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.__main__ import demo
+from pp_discrete_opf.methods import deflation
+from pp_discrete_opf.reduced import space
 
 REFERENCE = pd.read_csv(DATA / "reference_cases.csv")
 
@@ -172,6 +174,26 @@ def test_many_units_on_one_bus_fill_the_cable_as_far_as_their_steps_allow():
     most_kw = brentq(overload_percent, 1, rated_kw.sum())
     best_kw = max(total for total in totals_kw if total <= most_kw)
     assert result.objective == pytest.approx((rated_kw.sum() - best_kw) / 1e3, abs=1e-6)
+
+
+def test_a_search_among_many_devices_ends_near_its_relaxation(monkeypatch):
+    monkeypatch.setattr(deflation, "MOST_NODES_ON_PYOMO", 0)
+    net = line_net(2)
+    rated_mw = np.random.default_rng(0).uniform(0.1, 0.5, 120)
+    ppd.create_discrete_sgens(net, pp.create_sgens(net, [1] * 120, rated_mw, sn_mva=rated_mw))
+    result = solve(net)
+    assert 0 < result.objective < 1.001 * result.relaxed_objective
+    assert "deflation" not in result.stages.index
+    assert "deflation" in solve(net, refine=False).stages.index
+
+
+@pytest.mark.parametrize("row", [8, 35])
+def test_old_sensitivities_of_far_limits_leave_the_relaxation_as_it_is(row, monkeypatch):
+    monkeypatch.setattr(space, "_BATCH_ENTRIES", 1)
+    case = REFERENCE.loc[row]
+    result = solve(reference_net(case), "milp")
+    assert result.stages.form["relaxation"] == "controls"
+    assert result.relaxed_objective == pytest.approx(case.relaxed_mw, abs=0.01)
 
 
 def test_the_demo(capsys):

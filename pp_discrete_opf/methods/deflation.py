@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
-from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, Part, split
+from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, split
 from pp_discrete_opf.methods.scoring import Judge, Scorer
 from pp_discrete_opf.methods.search import Elimination, Search, Solution
 from pp_discrete_opf.options import Options
@@ -45,9 +45,13 @@ def deflate(
     removal. With them, a round removes levels until one moves the relaxed point, and in a large
     grid it does so in every part before it solves again.
     """
-    on_pyomo = options.is_single_call and search.space.circuit.node_count <= MOST_NODES_ON_PYOMO
     scorer = Scorer(search.space, options, judge, search.clock)
+    on_pyomo = runs_on_pyomo(search, options)
     return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed)
+
+
+def runs_on_pyomo(search: Search, options: Options) -> bool:
+    return options.is_single_call and search.space.circuit.node_count <= MOST_NODES_ON_PYOMO
 
 
 class _Deflation:
@@ -107,13 +111,15 @@ class _Deflation:
         if not self._shortcuts or len(devices) < FEWEST_DEVICES_TO_SPLIT:
             yield _Scores(self._scorer, point, self._remaining, devices, None, self._shortcuts)
             return
-        search.relaxation.active.extend(point)
-        rows = search.relaxation.active.rows if point.has_sensitivities else devices[:0]
+        active = search.relaxation.active
+        active.extend(point)
+        rows = active.rows if point.has_sensitivities else devices[:0]
+        slopes = active.slopes(point) if len(rows) else point.sensitivities(rows)
         positions = np.flatnonzero(np.array(search.space.controls.kinds) != "p")
-        parts: list[Part] = split(point.sensitivities(rows), positions)
-        for part in parts:
+        for part in split(slopes, positions):
             members = part.columns[part.columns < len(devices)]
-            yield _Scores(self._scorer, point, self._remaining, members, rows[part.rows], True)
+            limits = rows[part.rows], slopes[part.rows]
+            yield _Scores(self._scorer, point, self._remaining, members, limits, True)
 
     def _remove(self, step: _Removal) -> None:
         self._remaining[step.device] = tuple(at for at in step.before if at != step.level)
@@ -181,8 +187,8 @@ def _spans(point: Point, device: int, levels: Levels) -> bool:
 class _Scores:
     """The scores of some devices' levels at one relaxed point.
 
-    Estimates put the candidates in order: the batched power flow, or in a large grid the
-    sensitivities of `rows`. `runpp` has the last word on each removal that would move the
+    Estimates put the candidates in order: the batched power flow, or in a large grid the rows
+    and slopes of `limits`. `runpp` has the last word on each removal that would move the
     relaxed point, and on each candidate whose estimate did not converge.
     """
 
@@ -192,7 +198,7 @@ class _Scores:
         point: Point,
         remaining: Sequence[Levels],
         devices: Ints,
-        rows: Ints | None,
+        limits: tuple[Ints, Floats] | None,
         shortcuts: bool,
     ) -> None:
         self._scorer, self._point = scorer, point
@@ -208,8 +214,8 @@ class _Scores:
         )
         self._scores = np.full(len(self._levels), np.nan)
         self._by_runpp = np.zeros(len(self._levels), bool)
-        if rows is not None and self._candidates:
-            self._scores = scorer.by_sensitivities(point, rows, self._levels)
+        if limits is not None and self._candidates:
+            self._scores = scorer.by_sensitivities(point, *limits, self._levels)
         elif shortcuts and self._candidates:
             self._scores = scorer.by_power_flow(point, self._controls_at(self._levels))
         for at in np.flatnonzero(np.isnan(self._scores)).tolist():

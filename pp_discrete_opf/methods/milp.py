@@ -70,7 +70,8 @@ class SequentialMilp:
             search.tick()
             merit, gap = math.inf if search.best is None else search.best.point.merit, self._gap()
             is_spent = len(self._known) >= _MOST_PROPOSALS
-            if is_spent or abs(merit - self._relaxed.merit) <= gap or not centre.has_sensitivities:
+            is_closed = abs(merit - self._relaxed.merit) <= gap or search.is_near_relaxation
+            if is_spent or is_closed or not centre.has_sensitivities:
                 break
             # A proposal that broke a limit which the model did not have says nothing against it.
             misses -= active.extend(centre) and misses > 0
@@ -102,7 +103,7 @@ class SequentialMilp:
         """Improvements below this are not worth another MILP."""
         best, relaxed = self._search.best, self._relaxed.merit
         if best is None:
-            return max(SAME_MERIT, RELATIVE_GAP * abs(relaxed))
+            return max(SAME_MERIT, RELATIVE_GAP * abs(relaxed), self._search.accepted_distance)
         merit, space = best.point.merit, self._search.space
         gap = RELATIVE_GAP * abs(merit - best.point.constant_merit)
         if space.is_curved:

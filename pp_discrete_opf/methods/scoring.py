@@ -60,10 +60,10 @@ class Scorer:
             scores.append(np.where(converged, self._score(*self._space.evaluate(z)[:2]), np.nan))
         return np.concatenate(scores)
 
-    def by_sensitivities(self, point: Point, rows: Ints, levels: Ints) -> Floats:
+    def by_sensitivities(self, point: Point, rows: Ints, slopes: Floats, levels: Ints) -> Floats:
         """For single moves of devices, from the tangents of these rows alone."""
         table = self._space.rows
-        slopes = np.vstack([point.sensitivities(rows), point.merit_gradient])
+        slopes = np.vstack([slopes, point.merit_gradient])
         effects = self._space.controls.level_effects(slopes, point.controls, levels)
         excess = point.excess[rows, None] + effects[:-1]
         violations = np.where(excess > table.tolerance[rows, None], excess, 0.0)

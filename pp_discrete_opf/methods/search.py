@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import warn
+from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.reduced.space import Point
 
@@ -19,6 +20,8 @@ Choice = tuple[int, ...]  # per device, the number of its level
 
 # Merits closer than this are equal, and the solution found first stands.
 SAME_MERIT = 3e-7
+# Many small steps come this near the relaxation at once, and closing the rest takes most of a run.
+_ACCEPTED_DISTANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,23 @@ class Search:
     @property
     def best(self) -> Solution | None:
         return self.solutions[-1] if self.solutions else None
+
+    @property
+    def accepted_distance(self) -> float:
+        """How far above the relaxation's merit a search among many devices may end.
+
+        A share of the merit means nothing for a cost, which may hold any constant.
+        """
+        is_large = len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
+        if self.relaxed and is_large and self.space.problem.objective.prefers_present_state:
+            return _ACCEPTED_DISTANCE * self.relaxed.merit
+        return 0.0
+
+    @property
+    def is_near_relaxation(self) -> bool:
+        if self.best is None or self.relaxed is None:
+            return False
+        return abs(self.best.point.merit - self.relaxed.merit) < self.accepted_distance
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Stage]:

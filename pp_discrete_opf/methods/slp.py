@@ -58,7 +58,8 @@ def solve(
         is_inside = bool((down <= 0).all() and (up >= 0).all())
         if until_feasible and is_inside and point.is_feasible:
             return point
-        active.extend(point)
+        if active.extend(point):
+            last_step = np.zeros(len(lower))  # turning back from a new limit is no zigzag
         reach = np.where(np.isinf(up - down), np.minimum(radius, REACH_PU), radius)
         planned = _step(point, active, np.maximum(down, -reach), np.minimum(up, reach), clock)
         if planned is None:
@@ -98,7 +99,7 @@ def _step(
 ) -> tuple[Floats, float, float] | None:
     """The LP's move, and the merit and worst violation that it predicts."""
     rows = active.rows
-    model, is_hard = tangent(point, rows), point.space.is_hard[rows]
+    model, is_hard = tangent(point, rows, active.slopes(point)), point.space.is_hard[rows]
     dearest = max(1.0, abs(model.cost[: len(down)]).max(initial=0.0) / MERIT_SCALE)
     program = highs.Program(
         np.append(model.cost, _VIOLATION_PRICE * dearest),

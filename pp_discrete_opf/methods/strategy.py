@@ -8,7 +8,7 @@ from typing import Literal
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.methods.branch_and_bound import branch_and_bound
-from pp_discrete_opf.methods.deflation import deflate
+from pp_discrete_opf.methods.deflation import deflate, runs_on_pyomo
 from pp_discrete_opf.methods.milp import SequentialMilp
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.methods.scoring import Judge
@@ -146,6 +146,8 @@ def _refine(
                 milp.run_from(relaxed)
     if options.method == "milp":
         return failure
+    if search.is_near_relaxation and not runs_on_pyomo(search, options):
+        return None
     with search.stage("deflation"):
         deflated = deflate(search, relaxed, options, judge)
         search.offer(deflated)

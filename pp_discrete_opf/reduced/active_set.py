@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Ints
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 
 # In multiples of the tolerance: a limit this near may soon bind.
@@ -20,10 +20,24 @@ class ActiveSet:
         self._is_active = np.isin(rows.epigraph, np.flatnonzero(np.isinf(rows.floors)))
         # A row that another has stood in for is looked at again only once it is violated.
         self._threshold = np.full(len(rows), -NEAR)
+        self._slopes: dict[int, Floats] = {}  # by row, as last computed
 
     @property
     def rows(self) -> Ints:
         return np.flatnonzero(self._is_active)
+
+    def slopes(self, point: Point) -> Floats:
+        """The sensitivities of `rows`, which are exact for those that are near or violated.
+
+        Where they take more than one batch, a far limit keeps its last ones: it only bounds a step.
+        """
+        rows, table = self.rows, self._space.rows
+        is_due = point.excess[rows] > -NEAR * table.tolerance[rows]
+        is_due |= ~self._space.is_hard[rows] | (len(rows) <= self._space.batch_size)
+        due = rows[is_due | ~np.isin(rows, list(self._slopes))]
+        self._slopes.update(zip(due.tolist(), point.sensitivities(due), strict=True))
+        shape = (len(rows), len(point.controls))
+        return np.array([self._slopes[row] for row in rows.tolist()]).reshape(shape)
 
     def extend(self, point: Point) -> bool:
         """Add the rows that are most exceeded or near; tell if a violated one was among them.
@@ -47,8 +61,7 @@ class ActiveSet:
         rows = np.concatenate([reached, waiting])
         rows = rows[np.argsort(-share[rows], kind="stable")]
         self._threshold[rows] = 0.0
-        # The others' will be needed next, and one solve for all is quicker than two.
-        directions = point.sensitivities(np.concatenate([rows, self.rows]))[: len(rows)]
+        directions = point.sensitivities(rows)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
         alike = directions @ directions.T > _PARALLEL
         is_covered, adds_violated = np.zeros(len(rows), bool), bool((share[priced] > 0).any())

@@ -28,12 +28,12 @@ class Tangent:
     row_scales: Floats
 
 
-def tangent(point: Point, rows: Ints) -> Tangent:
-    """excess + sensitivities·moves - epigraph variable <= 0, for each of these rows."""
-    table = point.space.rows
+def tangent(point: Point, rows: Ints, slopes: Floats | None = None) -> Tangent:
+    """excess + slopes·moves - epigraph variable <= 0, for each of these rows."""
+    table, slopes = point.space.rows, point.sensitivities(rows) if slopes is None else slopes
     scales, epigraph = SCALED_TOLERANCE / table.tolerance[rows], table.epigraph[rows]
     used = np.array(sorted(set(epigraph.tolist()) - {-1}), int)
-    matrix = np.hstack([point.sensitivities(rows), -1.0 * (epigraph[:, None] == used)])
+    matrix = np.hstack([slopes, -1.0 * (epigraph[:, None] == used)])
     return Tangent(
         MERIT_SCALE * np.concatenate([point.merit_gradient, table.merit_prices[used]]),
         scales[:, None] * matrix,
