@@ -75,7 +75,7 @@ class Exploration:
             if not best.is_expanded:
                 self._expand(best)
                 misses = 0
-            elif misses < _PATIENCE and (other := self._next(by_lifted=misses % 2 == 1)):
+            elif misses < _PATIENCE and (other := self._next()):
                 self._expand(other)
                 misses += 1
             elif split is not best:
@@ -95,7 +95,7 @@ class Exploration:
             ]
             self._relax_best(self._estimate(waiting, guide))
 
-    def _next(self, by_lifted: bool) -> Candidate | None:
+    def _next(self) -> Candidate | None:
         """The best that has room for a further move."""
         most = self._moves.rules.most_operations
         waiting = [
@@ -105,7 +105,7 @@ class Exploration:
             and len(candidate.topology) < most
             and candidate.lifted_score < math.inf
         ]
-        return next(self._promising(waiting, by_lifted, math.inf), None)
+        return next(self._promising(waiting, by_lifted=False, bar=math.inf), None)
 
     def _promising(
         self, candidates: Iterable[Candidate], by_lifted: bool, bar: float
