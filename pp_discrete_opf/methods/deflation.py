@@ -19,11 +19,13 @@ Levels = tuple[int, ...]
 
 # Scores this close are a tie, which the first device and its lowest level lose.
 _TIE = 1e-7
+# Backtracking is exponential at worst; this keeps it to about the solves of one more descent.
 _MOST_BACKTRACKS = 40
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
 _UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
-_ON_THE_LIMIT = 0.01  # in multiples of the tolerance
+# In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
+_ON_THE_LIMIT = 0.01
 
 
 @dataclass(frozen=True)

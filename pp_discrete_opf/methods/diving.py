@@ -15,6 +15,7 @@ from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.reduced.space import Point
 
+# Two solves a branch: enough to reach a solution with 30 devices between their levels.
 _MOST_SOLVES = 60
 
 Node = tuple[Remaining, Point]  # with the relaxed point of these levels

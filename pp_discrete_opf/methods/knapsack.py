@@ -14,10 +14,13 @@ import numpy as np
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.methods.search import Choice
 
+# Each row adds up to seven bounds to every node, so with more HiGHS is the quicker.
 MOST_ROWS = 80
 # What each multiplier is tried at, as a multiple of the LP's.
 _FACTORS = np.array([0.0, 0.5, 0.85, 1.2, 1.7, 4.0])
+# Far above any cost, so that a row which cannot be kept any more prunes the node.
 _FEASIBILITY_PRICE = 1e6
+# HiGHS's feasibility tolerance, so that both accept the same choices.
 _ROW_NOISE = 1e-7
 
 

@@ -18,11 +18,13 @@ from pp_discrete_opf.solvers import highs
 
 # Up to this size the beam search misses so little that HiGHS is not asked as well.
 _MOST_BINARIES_FOR_THE_BEAM = 80
+# Up to about this width a layer's time is mostly NumPy's overhead, so a narrower saves little.
 _BEAM_WIDTH = 300
 # A count of nodes, unlike a time, ends the search at the same point on every machine.
 _NODES_TIMES_BINARIES = 400_000
 # With more binaries that tree ends far from the optimum, and searching neighbourhoods is quicker.
 _MOST_BINARIES_FOR_THE_TREE = 200
+# Below this, filling an array is quicker than setting up SciPy's sparse matrices.
 _MOST_DENSE_ENTRIES = 20_000
 _NEIGHBOURHOOD_OPTIONS = {
     "mip_heuristic_run_rins": True,

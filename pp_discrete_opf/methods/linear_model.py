@@ -18,6 +18,7 @@ from pp_discrete_opf.reduced.tangent import MERIT_SCALE, REACH_PU, SCALED_TOLERA
 
 # All levels together; too little to outweigh a real difference or a tap's step.
 _TIE_BREAK_MERIT = 1e-7
+# Parts hardly interact, so later sweeps only trade ties back and forth.
 _MOST_SWEEPS = 4
 
 

@@ -10,8 +10,11 @@ from pp_discrete_opf.methods.search import SAME_MERIT, Choice, Search
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.solvers.highs import HighsError
 
+# Each miss adds a cut. If a handful have not mended the model, it is wrong around this point.
 _MOST_MISSES_IN_A_ROW = 6
+# Only a guard against endless small gains, since every proposal enlarges the next MILP.
 _MOST_PROPOSALS = 60
+# The documented 0.01 %, which is also the default gap of HiGHS and other MILP solvers.
 RELATIVE_GAP = 1e-4
 # Revenue for all feed-in must not widen the gap past this share of what steps cost.
 _SHARE_OF_STEP_COST = 0.05

@@ -14,10 +14,13 @@ from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.active_set import NEAR, ActiveSet
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 
+# Tangents settle as Newton's steps do, in a few; more means a cycle around a curve's corner.
 _MOST_TANGENTS = 8
+# In pu: a hundredth of the tolerance on voltages, so a further solve would change no verdict.
 _SAME_CONTROLS = 1e-7
 _CLOSE_BY_PU = 1e-3  # ten times what the model rounds off
-_ON_THE_LIMIT = 0.01  # in multiples of the tolerance
+# In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
+_ON_THE_LIMIT = 0.01
 
 
 class Relaxation:

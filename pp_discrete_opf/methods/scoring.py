@@ -22,6 +22,7 @@ Judge = Callable[[State], Complexes | None]
 # per-unit twin at that voltage and at 100 MVA, so that they hold at any level and price.
 _VOLT_PER_PU = 110e3
 _KILO_PER_PU = 100e3
+# A tenth of the dead band on voltages; runpp has the last word anyway.
 _ESTIMATE_ERROR_PU = 1e-6
 
 

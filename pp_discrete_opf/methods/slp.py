@@ -15,13 +15,18 @@ from pp_discrete_opf.reduced.space import ControlSpace, Point
 from pp_discrete_opf.reduced.tangent import MERIT_SCALE, REACH_PU, SCALED_TOLERANCE, tangent
 from pp_discrete_opf.solvers import highs
 
+# A vertex takes under ten. Beyond this the optimum is curved, which suits IPOPT better.
 _MOST_STEPS = 60
+# A direction whose eighth has no power flow either leads nowhere.
 _MOST_HALVINGS = 4
 # Far above any limit's shadow price, so that the LP violates one only if it must.
 _VIOLATION_PRICE = 1e6
-_ON_THE_LIMIT = 1e-3  # in multiples of the tolerance
+# In multiples of the tolerance: a relaxed point must leave nearly all of it to the steps.
+_ON_THE_LIMIT = 1e-3
 _SMALL_STEP = 1e-4  # as a share of a control's range; the error that is left is about its square
+# Twice the error of a power flow, so a smaller gain may be noise.
 _SMALL_GAIN = 2e-9
+# Each is a dense row of the LP and an adjoint solve, which the sparse Pyomo model does not need.
 _MOST_ELASTIC_ROWS = 600
 
 

@@ -15,6 +15,7 @@ from pp_discrete_opf.topology.moves import Moves
 
 # So many topologies in a row may be expanded in vain, though they are no better themselves.
 _PATIENCE = 4
+# Estimates are of first order, so the best move is among the first few, but not always first.
 _RELAXED_PER_RANKING = 4
 # An estimate cannot see the outages that a move makes critical, and so many good ones fail.
 _RELAXED_WITH_OUTAGES = 16

@@ -10,7 +10,9 @@ from pp_discrete_opf.options import Options
 from pp_discrete_opf.studies.switching.exploration import Candidate, Exploration
 from pp_discrete_opf.studies.switching.relaxations import Relaxations
 
+# Steps reorder only topologies whose relaxations are close, and each costs a sequential MILP.
 _MOST_SOLVED_IN_STEPS = 8
+# Each costs as much as the run without switches, and a second is needed only if the first fails.
 _MOST_SOLVED_IN_FULL = 4
 
 

@@ -27,7 +27,9 @@ from pp_discrete_opf.security.states import INTACT, GridState, StagedCases
 
 # In multiples of the objective's scale, per unit of violation: that outweighs any cost.
 VIOLATION_PRICE = 1e4
+# Securing the worst few outages usually secures most others, and each is a copy of the grid.
 _NEW_PER_ROUND = 3
+# It bounds the time of one relaxation; the full solve of a finalist still checks all outages.
 _MOST_STATES = 16
 
 
