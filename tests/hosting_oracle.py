@@ -32,7 +32,8 @@ class Oracle:
         return setpoints
 
     def keeps_limits(self, plants_mw, positions=(), tolerances=1.0):
-        """A limit that is violated without the plants may stay as it is."""
+        """A limit that is violated without the plants may stay so, unless the positions end that."""
+
         for failed in self.outages:
             if (before := self.readings({}, failed)) is None:
                 continue
@@ -40,10 +41,15 @@ class Oracle:
                 return False
             for key, row in after.items():
                 room = tolerances * TOLERANCES[row.quantity.rpartition("_")[2]]
-                value_before = before[key].value if key in before else math.nan
-                if row.value > max(row.high, value_before) + room:
+                if not (row.value > row.high + room or row.value < row.low - room):
+                    continue
+                moved = self.readings(dict(positions), failed) or before
+                if key not in before:
                     return False
-                if row.value < min(row.low, value_before) - room:
+                values = before[key].value, moved[key].value
+                if row.value > max(row.high, min(values)) + room:
+                    return False
+                if row.value < min(row.low, max(values)) - room:
                     return False
         return True
 

@@ -324,3 +324,30 @@ def test_the_result_prints_shows_and_plots():
     with raises_input_error("bus 0 has no curve"):
         plotting.plot_capacity(net, result, 0)
     plt.close("all")
+
+
+def test_a_violation_that_a_tap_ends_excuses_none_of_the_plant():
+    net = feeder_with_tap()
+    neutral_mw = ppd.run_hosting_capacity(net, [2]).capacity.capacity_mw[2]
+    net.trafo["tap_pos"] = -4
+    result = ppd.run_hosting_capacity(net, [2])
+    assert len(result.violations_before)
+    assert result.capacity.capacity_mw[2] <= 1.001 * neutral_mw
+
+
+def test_a_new_load_beside_voltage_dependent_ones_is_told():
+    net = ring()
+    net.load["const_z_p_percent"] = 100.0
+    with pytest.warns(ppd.DiscreteOPFWarning, match="at bus 2 a new load"):
+        ppd.run_hosting_capacity(net, [2], kind="load")
+
+
+def test_buses_without_a_number_print_also_together():
+    assert "none" in str(ppd.run_hosting_capacity(ring(), [0], together=True))
+
+
+@pytest.mark.parametrize("shape", [{0.2, 0.4}, pd.Series(1.0, [[0, 0], [0, 1]])])
+def test_a_shape_without_one_order_is_refused(shape):
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [1.0, 2.0]})}
+    with raises_input_error("shape", "one Series"):
+        ppd.run_hosting_capacity(ring(), [2], profiles=profiles, shape=shape)

@@ -179,6 +179,14 @@ def _read_grid(net: pandapowerNet, options: Options, plant: Plant, when: str = "
             )
         if limits.isdisjoint((band, RISE)):
             warn(f"No bus has a {band!r}, so a new plant may move the voltage at will. Set it.")
+    network = grid.problem.network
+    is_dependent = network.zip_shares[network.bus_nodes].any(axis=1) & network.is_bus_supplied
+    if plant.kind == "load" and is_dependent.any():
+        warn(
+            f"net.load: at bus {listing(net.bus.index[is_dependent])} a new load is taken to "
+            "depend on the voltage as the loads there do. For one of constant power, pass "
+            "voltage_depend_loads=False."
+        )
     warn_of_controllers(net, grid.problem.optimised_elements(), options.run_control)
     return grid
 

@@ -136,11 +136,21 @@ class CaseFlows:
         values, bounds = self.rows.read(circuit, z, before_pu)
         excess = values - bounds
         excess *= self.rows.scales
-        excess -= self._allowance[:, trials.steps]
+        excess -= self._allowance_for(trials, before_pu)
         excess[:, ~converged] = np.nan
         # An outage that has no solution without the plant cannot get worse.
         excess[:, ~self.has_solution[trials.steps]] = -np.inf
         return Solved(circuit, z, values, bounds, excess)
+
+    def _allowance_for(self, trials: Trials, before_pu: Floats) -> Floats:
+        """A violation from before excuses none at positions that end it."""
+        allowance = self._allowance[:, trials.steps]
+        if trials.positions is None or not (allowance > 1 + _NOT_WORSE).any():
+            return allowance
+        circuit, z, converged = self._flows(trials, np.zeros(len(trials.steps)))
+        values, bounds = self.rows.read(circuit, z, before_pu)
+        excess = np.where(converged, (values - bounds) * self.rows.scales, np.nan)
+        return np.fmin(allowance, np.maximum(excess + _NOT_WORSE, 0.0))
 
     def is_clear(self, trials: Trials, p_mw: Floats) -> Bools:
         """Whether one power flow shows that all powers up to `p_mw` keep the limits.

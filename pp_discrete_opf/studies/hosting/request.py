@@ -99,7 +99,9 @@ def read_shape(shape: Any, all_steps: pd.Index, steps: pd.Index) -> Floats:
         return np.ones(len(steps))
     if isinstance(shape, pd.DataFrame | dict):
         shape = shape.squeeze(axis=1) if isinstance(shape, pd.DataFrame) else pd.Series(shape)
-    if not pd.api.types.is_list_like(shape) or getattr(shape, "ndim", 1) != 1:
+    is_ordered = pd.api.types.is_list_like(shape, allow_sets=False)
+    has_levels = isinstance(shape, pd.Series) and shape.index.nlevels > 1
+    if not is_ordered or has_levels or getattr(shape, "ndim", 1) != 1:
         raise InputError("shape must be one Series, with the plant's power per unit at each step.")
     if isinstance(shape, pd.Series):
         shape = shape.set_axis(read_time_steps(shape.index, "shape"))

@@ -67,9 +67,8 @@ class HostingCapacityResult:
             figures.append(("curtailed", f"{energy} of {len(self.allowed_mw)} steps"))
         for limit, buses in capacity[~has_number].groupby("limit").groups.items():
             figures.append((_count(len(buses)), _WITHOUT_NUMBER[limit]))
-        shown = capacity.drop(columns=["value", "bound"]).dropna(axis=1, how="all")
-        if is_together:
-            shown = shown.sort_values("share_percent", ascending=False)
+        shown = capacity.sort_values("share_percent", ascending=False) if is_together else capacity
+        shown = shown.drop(columns=["value", "bound"]).dropna(axis=1, how="all")
         sections = [Section("By bus", shown.reset_index())]
         if len(self.violations_before):
             violations = self.violations_before.dropna(axis=1, how="all")
