@@ -32,7 +32,7 @@ class Oracle:
         return setpoints
 
     def keeps_limits(self, plants_mw, positions=(), tolerances=1.0):
-        """A limit that is violated without the plants may stay so, unless the positions end that."""
+        """A limit violated without the plants may stay so, unless the positions end that."""
 
         for failed in self.outages:
             if (before := self.readings({}, failed)) is None:

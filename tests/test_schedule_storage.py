@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from helpers import cable, keeps_limits, line_net, raises_input_error, runpp
-from schedule_oracles import add_storage, copper_plate, nets_of, prices_of, replayed
+from schedule_oracles import add_gen, add_storage, copper_plate, nets_of, prices_of, replayed
 
 import pp_discrete_opf as ppd
 
@@ -107,3 +107,43 @@ def test_a_single_call_counts_on_a_curative_storage_only_if_it_is_charged():
     assert ppd.runopp_discrete(double_line(20.0), nminus1_cases="all").objective < 1e-6
     with pytest.raises(ppd.InfeasibleError):
         ppd.runopp_discrete(double_line(0.0), nminus1_cases="all")
+
+
+def test_an_energy_limit_comes_before_the_charge_at_the_end():
+    net = copper_plate()
+    net.load["p_mw"], net.ext_grid["min_p_mw"] = 0.1, 0.0
+    add_storage(net, 1)
+    profiles = prices_of([50] * 4) | {("storage", "min_e_mwh"): pd.DataFrame({0: [0, 0, 4.0, 0]})}
+    with pytest.warns(ppd.DiscreteOPFWarning, match="storage 0"):
+        schedule = ppd.run_schedule_discrete(net, profiles, step_minutes=60)
+    assert schedule.stored_mwh[0][2] == pytest.approx(4.0, abs=1e-3)
+
+
+def test_a_cheap_first_step_leaves_no_more_steps_infeasible():
+    def infeasible_count(first_eur_per_mwh):
+        net = copper_plate()
+        net.ext_grid[["min_p_mw", "max_p_mw"]] = 0.0, 9.0
+        add_storage(net, 1)
+        demand = {("load", "p_mw"): pd.DataFrame({0: [5.0, 10.9, 10.9, 10.9, 5.0, 5.0]})}
+        profiles = prices_of([first_eur_per_mwh, 50, 50, 50, 200, 20]) | demand
+        return ppd.run_schedule_discrete(net, profiles, step_minutes=60).n_left_out
+
+    assert infeasible_count(0.01) == infeasible_count(10.0) == 1
+
+
+def test_a_storage_does_not_empty_itself_to_avoid_self_discharge():
+    net = copper_plate()
+    pp.create_sgen(net, 1, 1.0, controllable=True)
+    add_storage(net, 1)
+    net.storage["self_discharge_percent_per_day"] = 0.13
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [3.0] * 6})}
+    schedule = ppd.run_schedule_discrete(net, profiles, step_minutes=60, objective="curtailment")
+    assert schedule.storage_mw[0].abs().max() < 0.01
+
+
+def test_a_profile_of_a_gen_that_the_schedule_switches_is_told():
+    net = copper_plate()
+    add_gen(net, 2, 6, cost_per_start=5.0)
+    profiles = prices_of([90, 90]) | {("gen", "in_service"): pd.DataFrame({0: [True, False]})}
+    with pytest.warns(ppd.DiscreteOPFWarning, match="the schedule decides when it runs"):
+        ppd.run_schedule_discrete(net, profiles, step_minutes=60)

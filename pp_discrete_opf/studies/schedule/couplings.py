@@ -207,6 +207,14 @@ def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
                 f"profiles[{(table, column)!r}], {table} {element}: a schedule carries this from "
                 f"step to step, so it cannot have a profile. Drop it, and set it in net.{table}."
             )
+    gens = [
+        device.members[0].cell[2] for device in couplings.devices if device.kind == "commitment"
+    ]
+    if overruled := [gen for gen in gens if gen in profiles.get(("gen", "in_service"), ())]:
+        warn(
+            f"profiles[('gen', 'in_service')], gen {listing(overruled)}: the schedule decides when "
+            "it runs, whatever this says. To have it follow, drop its row from net.discrete_gen."
+        )
     for storage in couplings.storages:
         frame = profiles.get(("storage", "controllable"), {})
         if storage.element in frame and not frame[storage.element].all():

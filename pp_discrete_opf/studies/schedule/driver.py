@@ -114,7 +114,7 @@ def run_schedule_discrete(
     of_grid = {key: frame for key, frame in frames.items() if key[1] not in ENERGY_LIMITS}
     solves = Solves(job, of_grid or frames, n_jobs, functools.partial(warn_once, said=set()))
     starts_a_day = [False, *(days[1:] != days[:-1]).tolist()]
-    prices = Prices.of(first_problem, couplings)
+    prices = Prices.of(first_problem, couplings, frames)
     try:
         rolling = Rolling(solves, couplings, prices, index, starts_a_day, time_limit_s)
         folder = None if output_dir is None else ScheduleFolder(output_dir)

@@ -14,7 +14,7 @@ from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times
 from pp_discrete_opf.studies.schedule.solution import Solution
 from pp_discrete_opf.studies.schedule.storages import Storage
 from pp_discrete_opf.studies.schedule.wear import Key
-from pp_discrete_opf.studies.schedule.window import Window
+from pp_discrete_opf.studies.schedule.window import LIMIT_WEIGHT, Window
 
 _SCALE = 1e3  # lifts the tie-breaks well above the solver's tolerances
 # Of the storages' tie-break. It makes equal plans differ, so that successive programs agree.
@@ -38,7 +38,7 @@ class WindowProgram:
         self._positions: dict[int, list[int]] = {}
         for number, storage in enumerate(couplings.storages):
             stored = self._energy_balance(number, storage, form.may_miss_charge)
-            self._storage_costs(number, storage, stored)
+            self._storage_costs(number, storage)
             self._curative_energy(storage, stored)
             if storage.key in form.directions:
                 self._one_direction(storage, form.directions[storage.key])
@@ -68,15 +68,17 @@ class WindowProgram:
     def _energy_balance(self, number: int, storage: Storage, may_miss: bool) -> list[Terms]:
         """E(t) = retention·E(t-1) + hours·(η·c - d/η), in its limits and to its final charge."""
         window, lp, start_mwh = self._window, self._lp, self._window.initial.stored_mwh[number]
-        price = window.prices.missed_mwh / storage.hours
+
         # A limit is missed at most by what rest would miss it by.
         least_mwh = min(storage.min_mwh.min(), start_mwh) * storage.retention ** len(window.rows)
         fullest_mwh = max(storage.max_mwh.max(), start_mwh)
         stored = [[(lp.constant(start_mwh), 1.0)]]
         for at, row in enumerate(window.rows):
             low, high = storage.min_mwh[row], storage.max_mwh[row]
+            price = LIMIT_WEIGHT * window.prices.missed_mwh / storage.hours
             if row == window.rows[-1] and not math.isnan(window.final_mwh[number]):
                 low = high = window.final_mwh[number]
+                price /= LIMIT_WEIGHT
             stored.append([(lp.column(low, high), 1.0)])
             for sign, most_mwh in ((-1.0, low - least_mwh), (1.0, fullest_mwh - high)):
                 if may_miss and most_mwh > 0:
@@ -86,8 +88,11 @@ class WindowProgram:
             lp.equal(times(storage.retention, stored[-2]) + gain + times(-1.0, stored[-1]), 0.0)
         return stored
 
-    def _storage_costs(self, number: int, storage: Storage, stored: list[Terms]) -> None:
-        """cycle cost·d + loss price·((1 - η)·c + (1/η - 1)·d + (1 - retention)·E/hours)"""
+    def _storage_costs(self, number: int, storage: Storage) -> None:
+        """cycle cost·d + loss price·((1 - η)·c + (1/η - 1)·d)
+
+        Self-discharge has no price, or it would empty itself whenever it has nothing to do.
+        """
         window, loss_price = self._window, self._window.loss_price
         for at in range(len(self._steps)):
             rank = (at + number / len(window.couplings.storages)) / len(self._steps)
@@ -96,7 +101,6 @@ class WindowProgram:
             self._lp.add_cost(charge, tie_break + loss_price * (1 - storage.charge_efficiency))
             self._lp.add_cost(discharge, loss_price * (1 / storage.discharge_efficiency - 1))
             self._lp.add_cost(discharge, tie_break + storage.cycle_cost_per_mwh)
-            self._lp.add_cost(stored[at], loss_price * (1 - storage.retention) / storage.hours)
 
     def _one_direction(self, storage: Storage, charges: Sequence[bool] | None) -> None:
         """c <= c_max·b and d <= d_max·(1 - b), since doing both at once would burn energy."""

@@ -16,6 +16,7 @@ from pp_discrete_opf.studies.schedule.solves import Solves
 from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.weights import Weights
+from pp_discrete_opf.studies.timeseries.profiles import Profiles
 
 # As shares of `Prices.typical`, far below any real gain: ties go to fewer moves, and to rest.
 _MOVE_TIE_BREAK = 2e-5
@@ -24,6 +25,8 @@ _INFEASIBLE_STEP = 1e3  # more than all steps of a window can gain
 _RELATIVE_GAP = 1e-4  # a tenth of what the tests allow against dynamic programming
 # A curtailed MW would have lost a few percent on the lines. Burning it must not gain those.
 _LOSS_PREMIUM = 1.05
+# An energy limit counts before the charge at the end, by more than any storage loses on the way.
+LIMIT_WEIGHT = 4.0
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class Prices:
     infeasible_step: float  # also that of a violation by a branch's whole limit
 
     @classmethod
-    def of(cls, problem: Problem, couplings: Couplings) -> Prices:
+    def of(cls, problem: Problem, couplings: Couplings, profiles: Profiles) -> Prices:
+        """`problem` is the first step's, whose prices may be far below those of the others."""
         base_mva = problem.network.base_mva
         ranges_mw = [(u.when_running or u).p_range_mw for u in problem.units if u.is_dispatched]
         size_mw = min(max([0.01 * base_mva, *(high - low for low, high in ranges_mw)]), base_mva)
@@ -48,7 +52,13 @@ class Prices:
             for member in device.members
         )
         wear += size_mw * sum(s.cycle_cost_per_mwh * s.hours for s in couplings.storages)
-        infeasible_step = _INFEASIBLE_STEP * highest + 10 * wear / couplings.hours
+        prices = (
+            abs(frame).max(axis=None)
+            for key, frame in profiles.items()
+            if key[1].endswith("eur_per_mw")
+        )
+        dearest = max(highest, size_mw * max(prices, default=0.0))
+        infeasible_step = _INFEASIBLE_STEP * dearest + 10 * wear / couplings.hours
         return cls(size_mw, typical, highest, infeasible_step)
 
     @property
@@ -195,7 +205,7 @@ class Window:
         for at, storage in enumerate(self.couplings.storages):
             stored_mwh = [entry.after.stored_mwh[at] for entry in entries]
             off_final_mwh = abs(stored_mwh[-1] - self.final_mwh[at])
-            missed_mwh += sum(map(storage.excess_mwh, stored_mwh, self.rows))
+            missed_mwh += LIMIT_WEIGHT * sum(map(storage.excess_mwh, stored_mwh, self.rows))
             missed_mwh += off_final_mwh if off_final_mwh > storage.noise_mwh else 0.0
         return missed_mwh
 
@@ -211,7 +221,8 @@ class Window:
             value += prices.move * sum(moves)
         for at, storage in enumerate(couplings.storages):
             p_mw = step.p_mw.get(storage.key, 0.0)
-            lost_mw = p_mw - (after.stored_mwh[at] - before.stored_mwh[at]) / couplings.hours
+            gained_mwh = after.stored_mwh[at] - storage.retention * before.stored_mwh[at]
+            lost_mw = p_mw - gained_mwh / couplings.hours
             value += prices.storage_mw * abs(p_mw) + self.loss_price * lost_mw
             value += storage.cycle_cost_per_mwh * max(-p_mw, 0.0)
         return value
