@@ -199,7 +199,8 @@ class Calls:
     def run_without_outages(self):
         if self.status != "solved" or not self.draw.outages:
             return
-        options = self.draw.options | {"nminus1_cases": None, "on_infeasible": "best_effort"}
+        options = self.draw.options | {"nminus1_cases": None, "resupply": False}
+        options["on_infeasible"] = "best_effort"
         plain = ppd.runopp_discrete(copy.deepcopy(self.draw.net), **options)
         intact_objective = self.result.intact_objective
         if plain.status != "solved":
