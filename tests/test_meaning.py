@@ -165,7 +165,7 @@ def steps_in_kw(net):
         (setting("load", controllable=True), "load 0.*without P limits"),
         (setting("load", controllable=True, min_p_mw=0.0, max_p_mw=1.0), "load 0.*without Q"),
         (setting("sgen", max_p_mw=[9.5, 8.0]), r"^sgen 0 \(old\): .*'max_p_mw'"),
-        (setting("sgen", curative=True), "net.sgen, column 'curative'.*discrete_sgen"),
+        (setting("line", curative=True), "net.line, column 'curative'.*discrete_sgen"),
         (setting("discrete_sgen", group="a"), "'group'.*no effect.*discrete_trafo"),
         (setting("discrete_sgen", **{"Cost per step": 1.0}), "'Cost per step'.*no effect"),
         (two_cost_rows, "poly_cost, rows 0, 1: ext_grid 0.*added up"),

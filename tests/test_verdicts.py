@@ -286,7 +286,7 @@ def test_a_dcline_with_one_dead_end_is_told():
     net = two_buses(1)
     cable(net, 0, bus(net))
     pp.create_dcline(net, 1, 2, 3.0, 0.0, 0.0, 1.0, 1.0)
-    with pytest.warns(ppd.DiscreteOPFWarning, match="line 0, line 1 cuts off one end of a dcline"):
+    with pytest.warns(ppd.DiscreteOPFWarning, match="one end of a dcline after .* line 0, line 1"):
         ppd.check_limits(net, nminus1_cases="all")
 
 

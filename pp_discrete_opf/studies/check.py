@@ -25,7 +25,7 @@ from pp_discrete_opf.options import (
 )
 from pp_discrete_opf.plausibility.controllers import warn_of_controllers_after_outages
 from pp_discrete_opf.powerflow.readings import unit_powers, violated
-from pp_discrete_opf.results.apply import as_switched
+from pp_discrete_opf.results.apply import as_switched, has_our_results
 from pp_discrete_opf.results.solved_state import as_solved, options_of_results
 from pp_discrete_opf.results.violations import violation_table
 from pp_discrete_opf.security.confirmation import OutageConfirmation, Scope
@@ -79,6 +79,16 @@ def check_limits(
             )
     if nminus1_cases is not None:
         require_net(net)
+        asked = dict(net.get("user_pf_options") or {}) | power_flow_options
+        if (
+            has_our_results(net)
+            and options_of_results(net).get("distributed_slack")
+            and "distributed_slack" not in asked
+        ):
+            warn(
+                "This check goes on with distributed_slack=True of the last optimisation, which "
+                "a plain runpp of its setpoints will not. Pass it to say so."
+            )
         arguments = {
             "flow_limit": flow_limit,
             "nminus1_cases": nminus1_cases,

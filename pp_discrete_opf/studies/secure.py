@@ -82,8 +82,8 @@ def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
     warn_of_unlimited_overloads(net, highest_loadings(found), " after an outage")
     if labels := _with_a_dead_dcline_end(snapshot):
         warn(
-            f"The outage of {listing(labels)} cuts off one end of a dcline, but as in runpp the "
-            "other end keeps its power. To lose the dcline too, put both into one group."
+            f"Supply is lost at one end of a dcline after the outage of {listing(labels)}, but as "
+            "in runpp the other end keeps its power. To lose the dcline too, put both in a group."
         )
     crossing = (
         sorted(check.wiring.out_of_phase.intersection(check.free.operations))
