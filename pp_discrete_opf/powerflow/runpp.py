@@ -24,10 +24,12 @@ from pp_discrete_opf.grid.q_control import QControl, der_controllers, next_q_mva
 from pp_discrete_opf.grid.slacks import common_start_voltages
 from pp_discrete_opf.options import PHYSICS_OPTIONS, Options
 from pp_discrete_opf.plausibility.controllers import warn_of_unmodelled_controllers
+from pp_discrete_opf.scenario.scenario import Scenario, Values
 
 TOLERANCE_MVA = 1e-8  # runpp's default
 # runpp's Jacobian leaves out voltage-dependent loads, which then converge only linearly.
 MAX_ITERATION = 30
+_MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
 _ONLY_BUS_POWERS = {"bus_pq": True, "gen": False, "trafo": False}
 
 
@@ -169,6 +171,20 @@ class Runpp:
             return self.converges(net, **start | dict(arguments))
         finally:
             net.update(sources)
+
+    def at_rest(self, net: pandapowerNet, *starts: Mapping[str, Any]) -> pandapowerNet | None:
+        """Solved from the first start that converges, with the controllers run until they rest."""
+        for _ in range(_MOST_CONTROLLER_STEPS):
+            try:
+                if not any(self.run_on(net, start) for start in starts):
+                    break
+            except InputError:  # such as a distributed slack that has lost all its weights
+                break
+            if not (steps := self.on(net).controller_steps()):
+                return net
+            cells = Values("sgen", "q_mvar", list(steps), list(steps.values()))
+            net = Scenario(values=[cells]).net(net)
+        return None
 
     def controller_steps(self) -> dict[int, float]:
         """By sgen, the Q of `runpp(run_control=True)`'s next step. Empty if it would stop here."""

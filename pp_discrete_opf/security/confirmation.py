@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats
-from pp_discrete_opf.errors import InputError, warn
+from pp_discrete_opf.errors import warn
 from pp_discrete_opf.grid.columns import Cells
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.setpoints import Setpoint, for_runpp, setpoints_of
@@ -33,7 +33,6 @@ Scope = Literal["near", "critical", "all"]
 _NEAR = 10.0
 # With the least margin. A fault of our solver is more likely tied to a kind than to one element.
 _SAMPLE_SIZE = 2
-_MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
 
 
 class OutageConfirmation:
@@ -133,26 +132,14 @@ class OutageConfirmation:
             net, check.wiring.operations
         )
         sgens, read = [problem.units[unit].element for unit in check.controlled], Cells(net)
-        steps = {
-            sgen: q / (read("sgen", sgen, "scaling") or math.inf)
-            for sgen, q in zip(sgens, q_mvar, strict=True)
-        }
+        if sgens:
+            scalings = [read("sgen", sgen, "scaling") or math.inf for sgen in sgens]
+            net = Scenario(values=[Values("sgen", "q_mvar", sgens, q_mvar / scalings)]).net(net)
         warm = start_at(np.append(self.intact.state.voltage_pu, 1.0)[problem.network.bus_nodes])
-        for _ in range(_MOST_CONTROLLER_STEPS):
-            if steps:
-                net = Scenario(
-                    values=[Values("sgen", "q_mvar", list(steps), list(steps.values()))]
-                ).net(net)
-            try:
-                if not (self._runpp.run_on(net, {}) or self._runpp.run_on(net, warm)):
-                    break
-            except InputError:  # such as a distributed slack that has lost all its weights
-                break
-            if topology and self._runpp.has_conflicting_voltages:
-                break
-            if not (steps := self._runpp.on(net).controller_steps()):
-                return check.columns.of_net(net)
-        return check.columns.blank()
+        solved = self._runpp.at_rest(net, {}, warm)
+        if solved is None or (topology and self._runpp.has_conflicting_voltages):
+            return check.columns.blank()
+        return check.columns.of_net(solved)
 
 
 def _chosen(found: Assessment, scope: Scope) -> set[int]:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Complexes, Floats
-from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.columns import Cells, numbers
 from pp_discrete_opf.grid.setpoints import Setpoint
@@ -25,7 +24,7 @@ from pp_discrete_opf.studies.hosting.search import UNLIMITED, Headroom
 UNCONFIRMED = "unconfirmed"
 _SAME_VOLTAGE_PU = limits.VOLTAGE_TOLERANCE_PU / 10  # so that no limit hides in the difference
 _NOISE = 0.1  # in tolerances: above the error of either solver
-_MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
+
 # Where the power flow ends, runpp gives up a little before our solver. All stay within 1 %.
 _RETREATS = (1.0, 0.999, 0.995)
 
@@ -97,24 +96,10 @@ class Confirmation:
                 return True
         by_bus_pu = np.append(voltage_pu, 1.0)[case.bus_nodes]
         for start in ({}, start_at(by_bus_pu)):
-            settled = self._settled(net, start)
+            settled = self._runpp.at_rest(net, start)
             if settled is not None and self._has_results(settled, case, solved):
                 return True
         return False
-
-    def _settled(self, net: pandapowerNet, start: dict[str, Any]) -> pandapowerNet | None:
-        """Solved, with the controllers gone on as in `run_control` until they rest."""
-        for _ in range(_MOST_CONTROLLER_STEPS):
-            try:
-                if not self._runpp.run_on(net, start):
-                    break
-            except InputError:  # such as a distributed slack that has lost all its weights
-                break
-            if not (steps := self._runpp.on(net).controller_steps()):
-                return net
-            cells = Values("sgen", "q_mvar", list(steps), list(steps.values()))
-            net = Scenario(values=[cells]).net(net)
-        return None
 
     def _scenario(self, case: CaseFlows, trial: Trials, p_mw: Floats, solved: Solved) -> Scenario:
         grid, circuit = self._grid, solved.circuit
