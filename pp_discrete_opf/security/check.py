@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import compress
 
 import numpy as np
@@ -73,6 +75,33 @@ class OutageCheck:
             measured.put(rows, self.columns.of_flows(flows))
             q_mvar[rows] = flows.q_pu[:, self.controlled] * problem.network.base_mva
         return Assessment(self.outages, measured, self.lasting, self.temporary, q_mvar)
+
+    @cached_property
+    def with_a_dead_dcline_end(self) -> list[str]:
+        """The labels of the outages that cut off one end of a dcline."""
+        points, labels = self.cases.at("nminus1").by_point.unit_nodes, []
+        units = self.cases.problem.units
+        ends = [(unit.key, points[at]) for at, unit in enumerate(units) if unit.side]
+        for outage in self.outages if ends else ():
+            nodes = self.wiring.layouts([outage.scenario()]).nodes[0]
+            dead = Counter(
+                key for key, point in ends if nodes[point] < 0 and key not in outage.members
+            )
+            labels += [outage.label] * (1 in dead.values())
+        return labels
+
+    @cached_property
+    def within_reach_of_ties(self) -> list[str]:
+        """The labels of the outages whose lost load a curative switch could reach."""
+        wiring, labels = self.wiring, []
+        ties = frozenset(
+            at for at in self.curative.operations if not any(wiring.operations[at].is_closed)
+        )
+        for outage in self.outages if ties else ():
+            layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
+            now, closed = layouts.nodes[:, wiring.has_load] >= 0
+            labels += [outage.label] * bool(np.any(closed & ~now))
+        return labels
 
     def _stacks(self) -> Iterator[tuple[list[int], Stack]]:
         solvable, node_count = np.flatnonzero(self.cut_off.has_slack).tolist(), self.wiring.root

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from dataclasses import replace
-
-import numpy as np
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import listing, warn
@@ -18,7 +15,6 @@ from pp_discrete_opf.plausibility.grid_limits import warn_of_unlimited_overloads
 from pp_discrete_opf.results.outcome import Outcome, Security
 from pp_discrete_opf.resupply.plans import resupplied
 from pp_discrete_opf.security.assessment import Assessment
-from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.confirmation import OutageConfirmation, Scope
 from pp_discrete_opf.security.search import Secured, SecureSearch
 from pp_discrete_opf.security.tables import highest_loadings
@@ -80,7 +76,7 @@ def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
     """Where "secure" says less than the user may think."""
     net, check = snapshot.runpp.net, snapshot.outage_check
     warn_of_unlimited_overloads(net, highest_loadings(found), " after an outage")
-    if labels := _with_a_dead_dcline_end(snapshot):
+    if labels := check.with_a_dead_dcline_end:
         warn(
             f"Supply is lost at one end of a dcline after the outage of {listing(labels)}, but as "
             "in runpp the other end keeps its power. To lose the dcline too, put both in a group."
@@ -95,31 +91,8 @@ def warn_of_outages(snapshot: Snapshot, found: Assessment) -> None:
             f"{listing(f'{row.element_table} {row.element}' for row in rows)}: no re-supply uses "
             "this, since the phases on its two sides differ. Check the transformers' shifts."
         )
-    if not snapshot.options.resupply and (labels := _within_reach_of_ties(check)):
+    if not snapshot.options.resupply and (labels := check.within_reach_of_ties):
         warn(
             f"After the outage of {listing(labels)}, curative switches could supply the lost "
             "load again, but here they only relieve limits. Pass resupply=True to plan that."
         )
-
-
-def _with_a_dead_dcline_end(snapshot: Snapshot) -> list[str]:
-    check, labels = snapshot.outage_check, []
-    points = check.cases.at("nminus1").by_point.unit_nodes
-    ends = [(unit.key, points[at]) for at, unit in enumerate(snapshot.problem.units) if unit.side]
-    for outage in check.outages if ends else ():
-        nodes = check.wiring.layouts([outage.scenario()]).nodes[0]
-        dead = Counter(key for key, point in ends if nodes[point] < 0 and key not in outage.members)
-        labels += [outage.label] * (1 in dead.values())
-    return labels
-
-
-def _within_reach_of_ties(check: OutageCheck) -> list[str]:
-    wiring, labels = check.wiring, []
-    ties = frozenset(
-        at for at in check.curative.operations if not any(wiring.operations[at].is_closed)
-    )
-    for outage in check.outages if ties else ():
-        layouts = wiring.layouts([outage.scenario(), outage.scenario(ties)])
-        now, closed = layouts.nodes[:, wiring.has_load] >= 0
-        labels += [outage.label] * bool(np.any(closed & ~now))
-    return labels
