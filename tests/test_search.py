@@ -66,6 +66,10 @@ def test_the_shortcuts_make_the_choices_of_the_literal_loop(row):
     assert (quick.history.scored_by[quick.history.resolved].iloc[:-1] == "runpp").all()
 
 
+def test_the_barely_feasible_case_needs_the_second_order_correction():
+    assert solve(reference_net(REFERENCE.loc[32]), "milp").objective < 260.17
+
+
 def test_deflation_backtracks_where_rounding_down_is_infeasible():
     net = reference_net(REFERENCE.loc[32])
     assert "kept" in set(solve(net, refine=False).history.action)

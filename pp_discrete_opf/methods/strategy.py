@@ -149,9 +149,11 @@ def _refine(
     if search.is_near_relaxation and not runs_on_pyomo(search, options):
         return None
     with search.stage("deflation"):
-        search.offer(deflate(search, relaxed, options, judge))
-    with search.stage(name):  # the last stage that is listed holds the result
+        deflated = deflate(search, relaxed, options, judge)
+        search.offer(deflated)
+    with search.stage(name):
         search.offer(search.best)
+        milp.search_further(deflated)
     return None if search.best else failure
 
 
