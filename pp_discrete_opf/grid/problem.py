@@ -25,7 +25,8 @@ from pp_discrete_opf.grid.q_control import QControl
 from pp_discrete_opf.grid.regulators import Regulator, read_regulators
 from pp_discrete_opf.grid.rules import with_rules
 from pp_discrete_opf.grid.storage import with_curative_energy
-from pp_discrete_opf.grid.units import UNLIMITED, Range, Unit, read_units
+from pp_discrete_opf.grid.unit_reading import read_units
+from pp_discrete_opf.grid.units import UNLIMITED, Range, Unit
 from pp_discrete_opf.options import FlowLimit, Options
 from pp_discrete_opf.tables.rows import Row
 

@@ -14,7 +14,8 @@ from pp_discrete_opf.errors import InputError, UnknownOptionError, suggestion, w
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.costs import objective_name
-from pp_discrete_opf.grid.units import UNIT_TABLES, read_units
+from pp_discrete_opf.grid.unit_reading import read_units
+from pp_discrete_opf.grid.units import UNIT_TABLES
 from pp_discrete_opf.options import (
     FLOW_LIMITS,
     PHYSICS_OPTIONS,

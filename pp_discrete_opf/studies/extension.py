@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from pp_discrete_opf.grid.problem import Problem
-from pp_discrete_opf.grid.units import read_units
+from pp_discrete_opf.grid.unit_reading import read_units
 from pp_discrete_opf.model.build import build
 from pp_discrete_opf.model.names import add_names
 from pp_discrete_opf.model.opf_model import OpfModel
