@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.tables.cells import cell, is_blank
 
@@ -27,11 +29,14 @@ class CapabilityCurve:
         low, high = q_limits_mvar
         return cls((0.0,), (low,), (high,)) if np.isfinite(q_limits_mvar).any() else None
 
-    def at(self, p_mw: float) -> tuple[float, float]:
-        return (
-            float(np.interp(p_mw, self.p_mw, self.min_q_mvar)),
-            float(np.interp(p_mw, self.p_mw, self.max_q_mvar)),
+    def at_each(self, p_mw: Any) -> tuple[Floats, Floats]:
+        return np.interp(p_mw, self.p_mw, self.min_q_mvar), np.interp(
+            p_mw, self.p_mw, self.max_q_mvar
         )
+
+    def at(self, p_mw: float) -> tuple[float, float]:
+        low, high = self.at_each(p_mw)
+        return float(low), float(high)
 
 
 def read_curve(net: pandapowerNet, table: str, element: int) -> CapabilityCurve:

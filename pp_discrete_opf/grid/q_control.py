@@ -46,12 +46,7 @@ class QControl:
         return self.clipped(p_pu * self.rated_mva, q_pu * self.rated_mva) / self.rated_mva
 
     def clipped(self, p_mw: Floats, q_mvar: Floats) -> Floats:
-        curve = self.enforced
-        if curve is None:
-            return q_mvar
-        min_mvar = np.interp(p_mw, curve.p_mw, curve.min_q_mvar)
-        max_mvar = np.interp(p_mw, curve.p_mw, curve.max_q_mvar)
-        return np.clip(q_mvar, min_mvar, max_mvar)
+        return q_mvar if self.enforced is None else np.clip(q_mvar, *self.enforced.at_each(p_mw))
 
     def _target(self, p_pu: Floats, vm_pu: Floats) -> Floats:
         p_pu = np.maximum(p_pu, 0.0)

@@ -64,8 +64,7 @@ class SaturableNodes:
         for at in np.unique(self._members).tolist():
             curve, rows = self._units[at].saturation, self._members == at
             assert curve is not None
-            for side, q_mvar in enumerate((curve.min_q_mvar, curve.max_q_mvar)):
-                limits_mvar[side, rows] = np.interp(p_pu[rows] * self._base_mva, curve.p_mw, q_mvar)
+            limits_mvar[:, rows] = curve.at_each(p_pu[rows] * self._base_mva)
         return np.where(self._is_alike[:, None], limits_mvar, limits_mvar[::-1]) / self._base_mva
 
     def clip(self, z: Floats, is_open: Bools) -> Bools:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats
-from pp_discrete_opf.grid.extension import ELASTIC_CONSTRAINT_WEIGHT, Formula, Selector, Symbol
+from pp_discrete_opf.grid.extension import ELASTIC_CONSTRAINT_WEIGHT, Formula, Selector
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.reduced.quantities import Quantities
@@ -52,7 +52,7 @@ def add_constraints(
 def quantity_of(
     formula: Formula, problem: Problem, circuit: Circuit, quantities: Quantities
 ) -> int:
-    variables = [_variable(symbol, problem, circuit) for symbol in formula.symbols]
+    variables = _variables(formula, problem, circuit)
     controlled = circuit.controlled
     if not np.isin(variables, controlled.q).any():
         return quantities.add(lambda *values: formula(values), *variables)
@@ -69,10 +69,8 @@ def quantity_of(
     return quantities.add(under_control, *variables, *controlled.p, *controlled.nodes)
 
 
-def _variable(symbol: Symbol | Selector, problem: Problem, circuit: Circuit) -> int:
-    if isinstance(symbol, Selector):
-        variables = dict(zip(problem.selectors, circuit.selectors, strict=True))
-        return int(variables.get(symbol, circuit.variables[0]))
+def _variables(formula: Formula, problem: Problem, circuit: Circuit) -> list[int]:
+    selectors = dict(zip(problem.selectors, circuit.selectors, strict=True))
     by_kind = {
         "p": circuit.p[0],
         "q": circuit.q[0],
@@ -82,4 +80,9 @@ def _variable(symbol: Symbol | Selector, problem: Problem, circuit: Circuit) -> 
         "imbalance": circuit.imbalances,
         "variable": circuit.variables,
     }
-    return int(by_kind[symbol.kind][symbol.number])
+    return [
+        int(selectors.get(symbol, circuit.variables[0]))
+        if isinstance(symbol, Selector)
+        else int(by_kind[symbol.kind][symbol.number])
+        for symbol in formula.symbols
+    ]

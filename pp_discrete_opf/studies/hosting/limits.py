@@ -105,8 +105,7 @@ class LimitRows:
             if limit.quantity == "p_mw":
                 return unit.p_limits_mw[limit.side]
             if unit.curve is not None:
-                q_mvar = (unit.curve.min_q_mvar, unit.curve.max_q_mvar)[limit.side]
-                return np.interp(unit_mw, unit.curve.p_mw, q_mvar)
+                return unit.curve.at_each(unit_mw)[limit.side]
             low, high = unit.q_limits_mvar
             return ((low, high) if unit.feeds_in else (-high, -low))[limit.side]
 

@@ -122,7 +122,7 @@ class Block:
         problem, base_mva = space.problem, space.circuit.base_mva
         control_of = {z: at for at, z in enumerate(space.controls.first_variables.tolist())}
         variables = (z[problem.first_uses].tolist() for z in (space.circuit.p, space.circuit.q))
-        coupled = {couplings.devices[at].key for at in couplings.scheduled}
+        coupled = set(couplings.scheduled_by_key)
         coupled.update(ramp.key for ramp in couplings.ramps)
         for at, (unit, p, q) in enumerate(zip(problem.units, *variables, strict=True)):
             if not unit.is_dispatched:
@@ -165,11 +165,11 @@ class Block:
 
     def _add_unit_positions(self, unit: Unit, switch: int) -> None:
         couplings = self._window.couplings
-        for number in couplings.scheduled:
+        for number in couplings.scheduled_by_key.get(unit.key, ()):
             device = couplings.devices[number]
-            if device.key == unit.key and device.kind == "commitment":
+            if device.kind == "commitment":
                 self.positions[number] = [(switch, 1.0)], [(switch, 1.0)]
-            elif device.key == unit.key:
+            else:
                 caps = [(b, device.caps_at(unit.levels_mw, mw)) for b, mw in self.p_mw[unit.key]]
                 lowest, highest = ([(b, ends[side]) for b, ends in caps] for side in (0, 1))
                 self.positions[number] = lowest, highest

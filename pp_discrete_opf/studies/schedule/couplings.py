@@ -86,6 +86,13 @@ class Couplings:
         numbers.update(ramp.commitment for ramp in self.ramps if ramp.commitment is not None)
         return sorted(numbers.union(() if numbers.isdisjoint(self.switches) else self.switches))
 
+    @cached_property
+    def scheduled_by_key(self) -> dict[Key, list[int]]:
+        numbers: dict[Key, list[int]] = {}
+        for number in self.scheduled:
+            numbers.setdefault(self.devices[number].key, []).append(number)
+        return numbers
+
 
 def read_couplings(
     net: pandapowerNet, profiles: Profiles, options: Options, minutes: float, final: Any

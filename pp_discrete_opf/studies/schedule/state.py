@@ -6,15 +6,13 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
+from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.studies.schedule.bounds import Bounds, is_within
 from pp_discrete_opf.studies.schedule.couplings import Couplings
 from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.wear import Key, Wear
 from pp_discrete_opf.studies.timeseries.result import column_name
-
-# The tolerance of powers: a solver leaves a gen that far above the power that it may stop from.
-_STOP_MARGIN_MW = 1e-4
 
 
 @dataclass(frozen=True)
@@ -68,7 +66,7 @@ class CouplingState:
             positions |= {at: self.wear[at].positions[0] for at in couplings.switches}
         for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True):
             basis = step.ramp_bases.get(ramp.key)
-            can_stop = not (last and basis) or last[0] <= ramp.start_mw(basis) + _STOP_MARGIN_MW
+            can_stop = not (last and basis) or last[0] <= ramp.start_mw(basis) + POWER_TOLERANCE_MVA
             if ramp.commitment is not None and not can_stop:
                 positions[ramp.commitment] = 1.0
         for key, reach_mw in self.ramp_reach_mw(couplings, step).items():
