@@ -283,6 +283,8 @@ def test_switching_and_schedules_refuse_it():
         ),
         (lambda m: setattr(m.objective, "sense", pyo.maximize), ["sense", "extra_cost"]),
         (lambda m: m.p[1].setub(1e3), ["widened", "p[1]"]),
+        (lambda m: setattr(m, "caps", {"a": [m.p_mw["sgen", 0] <= 3]}), ["model.caps"]),
+        (lambda m: setattr(m, "caps", iter([m.p_mw["sgen", 0] <= 3])), ["model.caps"]),
         ("connection", ["function"]),
     ],
 )
@@ -298,6 +300,15 @@ def test_an_upper_bound_on_a_gen_lets_it_stop():
     ppd.create_discrete_gen(net, 0, steps_mw=[0, 2, 3])
     solve(net, extend_model=lambda m: m.p[m.units.index(("gen", 0))].setub(2.5 / m.base_mva))
     assert net.res_discrete_gen.p_mw[0] == 0
+
+
+def test_a_gen_that_is_fixed_at_its_minimum_runs():
+    net = line_net(2)
+    pp.create_gen(net, 1, 3.0, min_p_mw=2, max_p_mw=3, min_q_mvar=-1, max_q_mvar=1)
+    ppd.create_discrete_gen(net, 0)
+    pp.create_poly_cost(net, 0, "gen", 100.0)
+    solve(net, extend_model=lambda m: m.p[m.units.index(("gen", 0))].fix(2 / m.base_mva))
+    assert net.res_gen.p_mw[0] == pytest.approx(2.0, abs=1e-3)
 
 
 def test_a_variable_starts_from_its_initial_value():

@@ -147,3 +147,14 @@ def test_a_profile_of_a_gen_that_the_schedule_switches_is_told():
     profiles = prices_of([90, 90]) | {("gen", "in_service"): pd.DataFrame({0: [True, False]})}
     with pytest.warns(ppd.DiscreteOPFWarning, match="the schedule decides when it runs"):
         ppd.run_schedule_discrete(net, profiles, step_minutes=60)
+
+
+def test_a_cheap_first_step_counts_by_quadratic_prices_too():
+    net = copper_plate()
+    net.ext_grid[["min_p_mw", "max_p_mw"]], net.poly_cost["cp1_eur_per_mw"] = (0.0, 9.0), 0.0
+    add_storage(net, 1)
+    profiles = {
+        ("load", "p_mw"): pd.DataFrame({0: [5.0, 10.9, 10.9, 10.9, 5.0, 5.0]}),
+        ("poly_cost", "cp2_eur_per_mw2"): pd.DataFrame({0: [0.001, 5, 5, 5, 20, 2]}),
+    }
+    assert ppd.run_schedule_discrete(net, profiles, step_minutes=60).n_left_out == 1

@@ -241,6 +241,26 @@ def test_a_scaled_gen_has_the_curve_that_runpp_reads():
     assert keeps_limits(replayed(net, "line 0", enforce_q_lims=True))
 
 
+@pytest.mark.parametrize("scaling", [0.0, 0.5])
+def test_a_scaled_gen_with_a_curve_is_rescaled_before_any_fault(scaling):
+    net = overhead_lines(2, 0.1, (0.955, 1.05))
+    pp.create_load(net, 1, 3.0, 1.0)
+    add_gen_with_curve(net, 4.0, {0.0: 12.0, 10.0: 2.0}, scaling=scaling)
+    ppd.runopp_discrete(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+    after = replayed(net, enforce_q_lims=True)
+    assert after.gen.loc[0, ["p_mw", "scaling"]].tolist() == pytest.approx([4.0 * scaling, 1.0])
+
+
+def test_a_capacity_beside_a_scaled_gen_with_a_curve_is_that_of_runpp():
+    net = overhead_lines(1, 0.1, (0.955, 1.05))
+    pp.create_load(net, 1, 6.0, 1.0)
+    add_gen_with_curve(net, 10.0, {0.0: 12.0, 10.0: 2.0}, scaling=0.5)
+    result = ppd.run_hosting_capacity(net, [1], kind="load", enforce_q_lims=True)
+    pp.create_load(net, 1, result.capacity.capacity_mw[1])
+    runpp(net, enforce_q_lims=True)
+    assert net.res_bus.vm_pu[1] == pytest.approx(0.955, abs=1e-4)
+
+
 def test_an_action_on_a_scaled_sgen_equals_that_on_its_unscaled_twin():
     def after_action_mw(scaling):
         net = two_buses()
@@ -313,6 +333,16 @@ def stored_after_runpp(net):
     pp.set_user_pf_options(net, enforce_q_lims=True)
 
 
+def stored_after_our_run(net):
+    ppd.runopp_discrete(net)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+
+
+def passed_against_what_is_stored(net):
+    pp.set_user_pf_options(net, enforce_q_lims=False)
+    runpp(net, enforce_q_lims=True)
+
+
 def passed_to_our_run(net):
     ppd.runopp_discrete(net, enforce_q_lims=True)
 
@@ -322,7 +352,16 @@ def passed_to_a_warm_runpp(net):
     runpp(net, init="results", enforce_q_lims=True)
 
 
-@pytest.mark.parametrize("ask", [stored_after_runpp, passed_to_our_run, passed_to_a_warm_runpp])
+@pytest.mark.parametrize(
+    "ask",
+    [
+        stored_after_runpp,
+        stored_after_our_run,
+        passed_against_what_is_stored,
+        passed_to_our_run,
+        passed_to_a_warm_runpp,
+    ],
+)
 def test_check_limits_keeps_the_power_flow_options_that_were_asked_for(ask):
     net = gen_that_saturates_after_an_outage()
     ask(net)

@@ -163,18 +163,22 @@ class Problem:
             if unit.curve and not (unit.has_q_at_levels or is_physics):
                 yield at, unit.curve, self.source_q_limits(at)[1]
 
+    def with_present_curves(self) -> Problem:
+        """Those that `runpp` reads as long as no setpoint has reset a gen's scaling."""
+        if not any(unit.present_saturation for unit in self.units):
+            return self
+        units = tuple(
+            replace(
+                unit, saturation=unit.present_saturation or unit.saturation, present_saturation=None
+            )
+            for unit in self.units
+        )
+        return replace(self, units=units)
+
     def as_it_stands(self) -> Problem:
         """With taps, shunts and curves as `runpp` reads the net, which no setpoint may give."""
-        if any(unit.present_saturation for unit in self.units):
-            units = tuple(
-                replace(
-                    unit,
-                    saturation=unit.present_saturation or unit.saturation,
-                    present_saturation=None,
-                )
-                for unit in self.units
-            )
-            return replace(self, units=units).as_it_stands()
+        if (standing := self.with_present_curves()) is not self:
+            return standing.as_it_stands()
         if all(
             len(set(regulator.present)) == 1 and regulator.present[0] in regulator.knots
             for regulator in self.regulators
@@ -229,6 +233,7 @@ class Problem:
             return False
         return all(
             unit.p_range_mw[0] <= unit.p_mw <= unit.p_range_mw[1]
+            and unit.present_saturation is None  # its setpoint resets the scaling
             and (not unit.levels_mw or unit.p_mw in unit.levels_mw)
             for unit in self.units
             if unit.is_dispatched

@@ -121,7 +121,7 @@ def _power_cells(
         fits = low <= p_mw / scaling <= high and (unit.vm_pu or low_q <= q_mvar / scaling <= high_q)
         has_moved = any(value != before for value, before in powers.values())
         rescale = has_moved and (unit.curve is not None or not fits)
-        rescale |= unit.present_saturation is not None
+    rescale |= unit.present_saturation is not None
     if rescale:
         yield "scaling", 1.0
     # A gen that was off has not had the power that its cell holds.

@@ -51,21 +51,27 @@ def call(extend_model: Callable[[Any], object], pyomo: pyo.ConcreteModel) -> Non
             "supplied buses, flows such as p_from_mw[table, element], and for discrete devices "
             "tap_pos, step and at_level[table, element, level]."
         ) from error
-    if isinstance(returned, Iterator) or any(_loose_parts(returned, pyomo)):
+    if any(_is_loose(part, pyomo) for part in _leaves(returned)):
         raise InputError(
             "extend_model returned something that is not part of the model. Assign it instead, "
             "as in model.name = pyo.Constraint(expr=...)."
         )
 
 
-def _loose_parts(value: Any, pyomo: pyo.ConcreteModel) -> Iterator[bool]:
-    """Per part, also within lists and dicts, whether it is a relation that the model lacks."""
+def _leaves(value: Any) -> Iterator[Any]:
+    """Also from within lists and dicts."""
     if isinstance(value, list | tuple | set | dict):
         for part in value.values() if isinstance(value, dict) else value:
-            yield from _loose_parts(part, pyomo)
+            yield from _leaves(part)
     else:
-        is_component = isinstance(value, ComponentBase)
-        yield isinstance(value, ExpressionBase) or (is_component and value.model() is not pyomo)
+        yield value
+
+
+def _is_loose(part: Any, pyomo: pyo.ConcreteModel) -> bool:
+    is_component = isinstance(part, ComponentBase)
+    return isinstance(part, ExpressionBase | Iterator) or (
+        is_component and part.model() is not pyomo
+    )
 
 
 def read_extension(
@@ -117,15 +123,12 @@ def _bounds(variable: Any) -> tuple[float, float]:
 def _added_bounds(variable: Any, before: tuple[float, float]) -> tuple[float, float]:
     """Only those that the user has set. The others change, as when a gen stops."""
     lower, upper = _bounds(variable)
-    if (
-        not variable.fixed
-        and lower <= before[0]
-        and upper >= before[1]
-        and (lower, upper) != before
-    ):
+    if variable.fixed and (lower, upper) != before:
+        return lower, upper
+    if lower <= before[0] and upper >= before[1] and (lower, upper) != before:
         raise InputError(
             f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
-            "Give the net other limits."
+            "Give the net other limits, or write a cap as a pyo.Constraint."
         )
     return -math.inf if lower == before[0] else lower, math.inf if upper == before[1] else upper
 
@@ -174,12 +177,9 @@ def _refuse_loose_attribute(name: str, value: Any, pyomo: pyo.ConcreteModel) -> 
                 f"extend_model set model.{name}, which has no effect."
                 + (hint or " Wrap it in pyo.Constraint(expr=...).")
             )
-    elif isinstance(value, list | tuple | dict) and not name.startswith("_"):
-        parts = value.values() if isinstance(value, dict) else value
-        relations = [
-            part for part in parts if isinstance(part, RelationalExpression | pyo.Constraint)
-        ]
-        if any(_loose_parts(relations, pyomo)):
+    elif not name.startswith("_"):
+        kinds = RelationalExpression | pyo.Constraint | Iterator
+        if any(isinstance(part, kinds) and _is_loose(part, pyomo) for part in _leaves(value)):
             raise InputError(
                 f"extend_model set model.{name} to a {type(value).__name__}, whose constraints "
                 "have no effect. Add them to a pyo.ConstraintList."

@@ -16,8 +16,17 @@ from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import PHYSICS_OPTIONS
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import apply_setpoints, has_our_results
-from pp_discrete_opf.results.tables import OUR_RUN, SETPOINT_TABLE
+from pp_discrete_opf.results.tables import SETPOINT_TABLE
 from pp_discrete_opf.scenario.scenario import Values, write_values
+
+_DEFAULTS = dict.fromkeys(PHYSICS_OPTIONS, False) | {
+    "calculate_voltage_angles": True,
+    "voltage_depend_loads": True,
+    "trafo_model": "t",
+    "trafo_loading": "current",
+    "trafo3w_losses": "hv",
+    "switch_rx_ratio": 2,
+}
 
 
 def as_solved(net: pandapowerNet) -> pandapowerNet:
@@ -34,15 +43,17 @@ def as_solved(net: pandapowerNet) -> pandapowerNet:
 
 
 def options_of_results(net: pandapowerNet) -> dict[str, Any]:
-    """The physics of the power flow that left the results, and then what the net asks for."""
+    """The physics of the power flow that left the results, with those stored in the net."""
     used = net.get("_options") or {}
     if used.get("mode") != "pf" or not net.get("converged"):
         used = {}
     # runpp notes False for this one wherever no load depends on the voltage.
     is_said = any(numbers(net, "load", column, 0.0).any() for column in LOAD_SHARE_COLUMNS)
     names = [name for name in PHYSICS_OPTIONS if is_said or name != "voltage_depend_loads"]
-    stored = {} if used.get(OUR_RUN) else net.get("user_pf_options") or {}
-    return {name: value for name, value in (used | stored).items() if name in names}
+    # As in runpp, what was passed comes before what is stored, unless it is the default.
+    passed = {name: used[name] for name in names if name in used and used[name] != _DEFAULTS[name]}
+    merged = used | dict(net.get("user_pf_options") or {}) | passed
+    return {name: merged[name] for name in names if name in merged}
 
 
 def _dispatch_of_runopp(net: pandapowerNet) -> Iterator[Values]:

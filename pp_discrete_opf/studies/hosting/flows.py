@@ -143,7 +143,7 @@ class CaseFlows:
         return Solved(circuit, z, values, bounds, excess)
 
     def _allowance_for(self, trials: Trials, before_pu: Floats) -> Floats:
-        """A violation from before excuses none at positions that end it."""
+        """A violation from before excuses no more than the positions leave of it."""
         allowance = self._allowance[:, trials.steps]
         if trials.positions is None or not (allowance > 1 + _NOT_WORSE).any():
             return allowance

@@ -46,7 +46,7 @@ class HostingGrid:
         if snapshot.before is None:
             raise no_power_flow(when)
         self.snapshot, self.plant, self.net = snapshot, plant, snapshot.runpp.net
-        problem, state = snapshot.problem, snapshot.before.state
+        problem, state = snapshot.problem.with_present_curves(), snapshot.before.state
         self.problem, self.base_mva = problem, problem.network.base_mva
         # No voltage setpoint is chosen here, so each source saturates as in runpp.
         saturable = saturable_nodes(problem.units, problem.intact.sources)

@@ -52,10 +52,12 @@ class Prices:
             for member in device.members
         )
         wear += size_mw * sum(s.cycle_cost_per_mwh * s.hours for s in couplings.storages)
+        slopes = {"eur_per_mw": 1.0, "eur_per_mw2": base_mva}  # as in `typical_price`
         prices = (
-            abs(frame).max(axis=None)
-            for key, frame in profiles.items()
-            if key[1].endswith("eur_per_mw")
+            slope * abs(frame).max(axis=None)
+            for (_, column), frame in profiles.items()
+            for ending, slope in slopes.items()
+            if column.endswith(ending)
         )
         dearest = max(highest, size_mw * max(prices, default=0.0))
         infeasible_step = _INFEASIBLE_STEP * dearest + 10 * wear / couplings.hours
@@ -67,7 +69,7 @@ class Prices:
 
     @property
     def missed_mwh(self) -> float:
-        """A hundred steps at a typical power are missed before one step's limits give way."""
+        """The final charge is missed by 100 typical steps before one step's limits give way."""
         return 0.01 * self.infeasible_step / self.size_mw
 
     @property
