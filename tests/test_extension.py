@@ -302,9 +302,21 @@ def test_an_upper_bound_on_a_gen_lets_it_stop():
     assert net.res_discrete_gen.p_mw[0] == 0
 
 
-def test_a_gen_that_is_fixed_at_its_minimum_runs():
+def test_an_iterator_of_numbers_may_stay_on_the_model():
+    def capped(model):
+        model.caps_mw, model.caps = zip([0], [3.0], strict=True), pyo.ConstraintList()
+        for sgen, cap_mw in model.caps_mw:
+            model.caps.add(model.p_mw["sgen", sgen] <= cap_mw)
+
+    net = farms_net()
+    solve(net, extend_model=capped)
+    assert net.res_sgen.p_mw[0] <= 3.0
+
+
+@pytest.mark.parametrize("max_p_mw", [2.0, 3.0])
+def test_a_gen_that_is_fixed_at_its_minimum_runs(max_p_mw):
     net = line_net(2)
-    pp.create_gen(net, 1, 3.0, min_p_mw=2, max_p_mw=3, min_q_mvar=-1, max_q_mvar=1)
+    pp.create_gen(net, 1, max_p_mw, min_p_mw=2, max_p_mw=max_p_mw, min_q_mvar=-1, max_q_mvar=1)
     ppd.create_discrete_gen(net, 0)
     pp.create_poly_cost(net, 0, "gen", 100.0)
     solve(net, extend_model=lambda m: m.p[m.units.index(("gen", 0))].fix(2 / m.base_mva))

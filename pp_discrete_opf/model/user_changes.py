@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 import pyomo.environ as pyo
@@ -27,6 +28,7 @@ from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_P
 from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
 from pp_discrete_opf.model.extension import variables_by_symbol
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
+from pp_discrete_opf.options import MOST_VALUES
 
 _READABLE = (
     pyo.Var,
@@ -83,6 +85,7 @@ def read_extension(
     built = _built_parts(pyomo)
     variables = pyomo.component_data_objects(pyo.Var)
     bounds = {id(variable): (variable, _bounds(variable)) for variable in variables}
+    was_fixed = {key for key, (variable, _) in bounds.items() if variable.fixed}
     call(extend_model, pyomo)
     _refuse_what_cannot_be_kept(pyomo, built)
     limits = [
@@ -93,7 +96,9 @@ def read_extension(
     for variable, before in bounds.values():
         if not (variable.is_continuous() or id(variable) in formulas.selectors):
             raise _integer_variable(variable)
-        if (added := _added_bounds(variable, before)) != (-math.inf, math.inf):
+        if variable.fixed and (id(variable) not in was_fixed or _bounds(variable) != before):
+            limits.append((variable.name, variable, _bounds(variable)))
+        elif (added := _added_bounds(variable, before)) != (-math.inf, math.inf):
             limits.append((variable.name, variable, added))
     for variable in pyomo.component_data_objects(pyo.Var):
         if id(variable) not in bounds:
@@ -123,8 +128,7 @@ def _bounds(variable: Any) -> tuple[float, float]:
 def _added_bounds(variable: Any, before: tuple[float, float]) -> tuple[float, float]:
     """Only those that the user has set. The others change, as when a gen stops."""
     lower, upper = _bounds(variable)
-    if variable.fixed and (lower, upper) != before:
-        return lower, upper
+
     if lower <= before[0] and upper >= before[1] and (lower, upper) != before:
         raise InputError(
             f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
@@ -178,8 +182,9 @@ def _refuse_loose_attribute(name: str, value: Any, pyomo: pyo.ConcreteModel) -> 
                 + (hint or " Wrap it in pyo.Constraint(expr=...).")
             )
     elif not name.startswith("_"):
-        kinds = RelationalExpression | pyo.Constraint | Iterator
-        if any(isinstance(part, kinds) and _is_loose(part, pyomo) for part in _leaves(value)):
+        parts = list(islice(value, MOST_VALUES)) if isinstance(value, Iterator) else value
+        kinds = RelationalExpression | pyo.Constraint
+        if any(isinstance(part, kinds) and _is_loose(part, pyomo) for part in _leaves(parts)):
             raise InputError(
                 f"extend_model set model.{name} to a {type(value).__name__}, whose constraints "
                 "have no effect. Add them to a pyo.ConstraintList."

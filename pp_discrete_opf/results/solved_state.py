@@ -16,7 +16,7 @@ from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import PHYSICS_OPTIONS
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import apply_setpoints, has_our_results
-from pp_discrete_opf.results.tables import SETPOINT_TABLE
+from pp_discrete_opf.results.tables import SETPOINT_TABLE, STORED_THEN
 from pp_discrete_opf.scenario.scenario import Values, write_values
 
 _DEFAULTS = dict.fromkeys(PHYSICS_OPTIONS, False) | {
@@ -50,9 +50,15 @@ def options_of_results(net: pandapowerNet) -> dict[str, Any]:
     # runpp notes False for this one wherever no load depends on the voltage.
     is_said = any(numbers(net, "load", column, 0.0).any() for column in LOAD_SHARE_COLUMNS)
     names = [name for name in PHYSICS_OPTIONS if is_said or name != "voltage_depend_loads"]
-    # As in runpp, what was passed comes before what is stored, unless it is the default.
-    passed = {name: used[name] for name in names if name in used and used[name] != _DEFAULTS[name]}
-    merged = used | dict(net.get("user_pf_options") or {}) | passed
+    stored = dict(net.get("user_pf_options") or {})
+    if (before := used.get(STORED_THEN)) is not None:
+        merged = used | {name: value for name, value in stored.items() if before.get(name) != value}
+    else:  # runpp notes no such thing, so a value other than its default counts as passed
+        merged = (
+            used
+            | stored
+            | {name: used[name] for name in names if name in used and used[name] != _DEFAULTS[name]}
+        )
     return {name: merged[name] for name in names if name in merged}
 
 

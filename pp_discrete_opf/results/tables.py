@@ -23,6 +23,7 @@ from pp_discrete_opf.tables.schema import GEN, SCHEMAS, SWITCH, Schema
 
 SETPOINT_TABLE, OUTAGE_TABLE, ACTION_TABLE = "res_setpoint", "res_outage", "res_curative_action"
 OUR_RUN = "discrete_opf"  # in net._options, which any run of pandapower's starts anew
+STORED_THEN = "discrete_opf_stored"  # there too, the user_pf_options at that run
 _FIRST_BUS = {"line": "from_bus", "dcline": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
@@ -53,7 +54,10 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
     net[SETPOINT_TABLE] = setpoint_table(net, outcome.after.setpoints)
     net["res_cost"] = outcome.objective
     # pandapower keeps the options that its results were found with, and these are now ours.
-    net["_options"] = outcome.after.options | {OUR_RUN: True}
+    net["_options"] = outcome.after.options | {
+        OUR_RUN: True,
+        STORED_THEN: dict(net.get("user_pf_options") or {}),
+    }
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
 
