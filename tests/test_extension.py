@@ -302,15 +302,12 @@ def test_an_upper_bound_on_a_gen_lets_it_stop():
     assert net.res_discrete_gen.p_mw[0] == 0
 
 
-def test_an_iterator_of_numbers_may_stay_on_the_model():
+def test_constraints_in_an_iterator_within_a_dict_are_refused():
     def capped(model):
-        model.caps_mw, model.caps = zip([0], [3.0], strict=True), pyo.ConstraintList()
-        for sgen, cap_mw in model.caps_mw:
-            model.caps.add(model.p_mw["sgen", sgen] <= cap_mw)
+        model.caps = {"farms": (model.p_mw["sgen", sgen] <= 3 for sgen in (0, 1))}
 
-    net = farms_net()
-    solve(net, extend_model=capped)
-    assert net.res_sgen.p_mw[0] <= 3.0
+    with pytest.raises(ppd.InputError, match="keep no iterator"):
+        solve(farms_net(), extend_model=capped)
 
 
 @pytest.mark.parametrize("max_p_mw", [2.0, 3.0])

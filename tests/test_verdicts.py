@@ -375,6 +375,13 @@ def test_check_limits_keeps_a_default_that_was_passed_to_our_run():
     assert ppd.check_limits(net, nminus1_cases=FIRST_LINE).empty
 
 
+def test_check_limits_passes_over_stored_start_voltages():
+    net = gen_that_saturates_after_an_outage()
+    ppd.runopp_discrete(net, enforce_q_lims=True)
+    pp.set_user_pf_options(net, init_vm_pu=net.res_bus.vm_pu.to_numpy())
+    assert ppd.check_limits(net, nminus1_cases=FIRST_LINE).limit.tolist() == ["min_vm_pu"]
+
+
 def test_check_limits_applies_no_setpoints_after_a_warm_runpp():
     net = farm_behind_two_cables()
     solve(net, nminus1_cases="all")

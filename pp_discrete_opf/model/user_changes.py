@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import islice
 from typing import Any
 
 import pyomo.environ as pyo
@@ -28,7 +27,6 @@ from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_P
 from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
 from pp_discrete_opf.model.extension import variables_by_symbol
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
-from pp_discrete_opf.options import MOST_VALUES
 
 _READABLE = (
     pyo.Var,
@@ -128,7 +126,6 @@ def _bounds(variable: Any) -> tuple[float, float]:
 def _added_bounds(variable: Any, before: tuple[float, float]) -> tuple[float, float]:
     """Only those that the user has set. The others change, as when a gen stops."""
     lower, upper = _bounds(variable)
-
     if lower <= before[0] and upper >= before[1] and (lower, upper) != before:
         raise InputError(
             f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
@@ -182,12 +179,12 @@ def _refuse_loose_attribute(name: str, value: Any, pyomo: pyo.ConcreteModel) -> 
                 + (hint or " Wrap it in pyo.Constraint(expr=...).")
             )
     elif not name.startswith("_"):
-        parts = list(islice(value, MOST_VALUES)) if isinstance(value, Iterator) else value
-        kinds = RelationalExpression | pyo.Constraint
-        if any(isinstance(part, kinds) and _is_loose(part, pyomo) for part in _leaves(parts)):
+        # An iterator cannot be looked into without using it up.
+        kinds = RelationalExpression | pyo.Constraint | Iterator
+        if any(isinstance(part, kinds) and _is_loose(part, pyomo) for part in _leaves(value)):
             raise InputError(
                 f"extend_model set model.{name} to a {type(value).__name__}, whose constraints "
-                "have no effect. Add them to a pyo.ConstraintList."
+                "have no effect. Add them to a pyo.ConstraintList, and keep no iterator there."
             )
 
 

@@ -50,7 +50,9 @@ def options_of_results(net: pandapowerNet) -> dict[str, Any]:
     # runpp notes False for this one wherever no load depends on the voltage.
     is_said = any(numbers(net, "load", column, 0.0).any() for column in LOAD_SHARE_COLUMNS)
     names = [name for name in PHYSICS_OPTIONS if is_said or name != "voltage_depend_loads"]
-    stored = dict(net.get("user_pf_options") or {})
+    stored = {
+        name: value for name, value in (net.get("user_pf_options") or {}).items() if name in names
+    }
     if (before := used.get(STORED_THEN)) is not None:
         merged = used | {name: value for name, value in stored.items() if before.get(name) != value}
     else:  # runpp notes no such thing, so a value other than its default counts as passed
