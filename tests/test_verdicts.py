@@ -511,3 +511,71 @@ def test_where_our_solver_errs_runpp_takes_over_and_says_so(monkeypatch):
         pytest.raises(ppd.InfeasibleError, match="max_loading_percent_nminus1"),
     ):
         ppd.runopp_discrete(net, nminus1_cases=cases)
+
+
+def farm_under_control(q_model, **limits):
+    net = overhead_lines(2, 0.22, (0.9, 1.1))
+    pp.create_sgen(net, 1, 12.0, sn_mva=12.0, **limits)
+    der.DERController(net, [0], q_model=q_model)
+    return net
+
+
+@pytest.mark.parametrize("method", ["deflation", "milp", "branch_and_bound"])
+@pytest.mark.parametrize("max_q_mvar", [3.0, np.nan])
+def test_a_controller_may_not_take_a_stepwise_sgen_past_its_q_limit(method, max_q_mvar):
+    """At cos φ = 0.95, 12 MW take 3.9 Mvar and 7.2 MW take 2.4."""
+    net = farm_under_control(der.QModelCosphiPQ(-0.95), min_q_mvar=-3.0, max_q_mvar=max_q_mvar)
+    ppd.create_discrete_sgen(net, 0)
+    result = ppd.runopp_discrete(net, method, run_control=True)
+    assert (result.status, net.res_sgen.p_mw[0]) == ("solved", pytest.approx(7.2))
+    assert ppd.check_limits(net).empty
+
+
+def test_a_q_of_v_sgen_is_curtailed_just_to_its_q_limit():
+    curve = der.QVCurve([0, 1.0, 1.05, 2], [0, 0, -0.4, -0.4])
+    limits = {"controllable": True, "min_q_mvar": -0.8, "max_q_mvar": 0.8}
+    net = farm_under_control(der.QModelQVCurve(curve), **limits)
+    ppd.runopp_discrete(net, run_control=True)
+    assert replayed(net, run_control=True).res_sgen.q_mvar[0] == pytest.approx(-0.8, abs=1e-3)
+    # A load beside it lets the farm give just as much more.
+    assert net.res_bus.lam_p[1] == pytest.approx(-1.0, abs=1e-3)
+
+
+def test_equal_q_limits_leave_the_q_to_a_controller():
+    limits = {"controllable": True, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    net = farm_under_control(der.QModelCosphiPQ(-0.95), **limits)
+    assert ppd.runopp_discrete(net, run_control=True).objective == 0
+    assert net.res_sgen.q_mvar[0] < -3
+    assert ppd.check_limits(net).empty
+
+
+def with_curve_but_no_characteristic(net, table, q_mvar):
+    points = {"p_mw": [0.0, 20.0], "q_min_mvar": -q_mvar, "q_max_mvar": q_mvar}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **points})
+    net[table]["id_q_capability_characteristic"] = 0
+    net[table]["reactive_capability_curve"] = True
+    return net
+
+
+def test_without_a_characteristic_a_gen_saturates_at_its_columns():
+    net = with_curve_but_no_characteristic(gen_that_saturates_after_an_outage(), "gen", 50.0)
+    rows = ppd.check_limits(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)
+    net.line.loc[0, "in_service"] = False
+    runpp(net, enforce_q_lims=True)
+    assert rows.value.tolist() == pytest.approx([net.res_bus.vm_pu[1]])
+
+
+def test_without_a_characteristic_the_curve_is_a_limit_all_the_same():
+    net = overhead_lines(2, 0.22, (0.9, 1.1))
+    pp.create_gen(net, 1, 0.0, min_q_mvar=-9, max_q_mvar=9, controllable=False)
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 12.0, sn_mva=12.0))
+    ppd.runopp_discrete(with_curve_but_no_characteristic(net, "gen", 4.5), enforce_q_lims=True)
+    assert net.res_sgen.p_mw[0] == pytest.approx(7.2)
+    assert -4.5 < replayed(net, enforce_q_lims=True).res_gen.q_mvar[0] < -3
+
+
+def test_without_a_characteristic_an_sgen_is_clipped_to_its_columns():
+    net = overhead_lines(1, 0.22, (0.9, 1.03))
+    pp.create_sgen(net, 1, 12.0, controllable=True, min_q_mvar=-1, max_q_mvar=1)
+    ppd.runopp_discrete(with_curve_but_no_characteristic(net, "sgen", 5.0), enforce_q_lims=True)
+    assert replayed(net, enforce_q_lims=True).res_sgen.q_mvar[0] == pytest.approx(-1.0)

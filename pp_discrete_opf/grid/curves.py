@@ -39,6 +39,11 @@ class CapabilityCurve:
         return float(low), float(high)
 
 
+def runpp_reads_curves(net: pandapowerNet) -> bool:
+    """Without their characteristic objects, `enforce_q_lims` goes by the Q limit columns."""
+    return "q_capability_characteristic" in net
+
+
 def read_curve(net: pandapowerNet, table: str, element: int) -> CapabilityCurve:
     column = "id_q_capability_characteristic"
     curve_id = net[table].get(column, {}).get(element)

@@ -157,11 +157,15 @@ class Problem:
     def curve_limits(self) -> Iterator[tuple[int, CapabilityCurve, float]]:
         """Each unit whose capability curve is a constraint, and the price of exceeding it."""
         for at, unit in enumerate(self.units):
-            is_physics = unit.vm_pu is not None and (
-                at >= len(self.unit_nodes) or self.unit_nodes[at] in self.intact.saturable
-            )
-            if unit.curve and not (unit.has_q_at_levels or is_physics):
-                yield at, unit.curve, self.source_q_limits(at)[1]
+            if unit.curve is None or unit.has_q_at_levels:
+                continue
+            is_enforced = unit.saturation == unit.curve
+            if at < len(self.unit_nodes):
+                is_physics = is_enforced and self.unit_nodes[at] in self.intact.saturable
+            else:  # after an outage, only a Q that is chosen has limits
+                is_physics = unit.vm_pu is not None or unit.q_control is not None
+            if not is_physics:
+                yield at, unit.curve, 0.0 if is_enforced else self.intact.elastic_weight
 
     def with_present_curves(self) -> Problem:
         """Those that `runpp` reads as long as no setpoint has reset a gen's scaling."""

@@ -16,7 +16,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.columns import Cells, flags
-from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
+from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve, runpp_reads_curves
 from pp_discrete_opf.grid.network import dead_buses
 
 _Q_MODELS = (
@@ -123,7 +123,7 @@ def _rating_mva(net: pandapowerNet, row: Any, controller: Any, element: int) -> 
 
 def _enforced_limits(net: pandapowerNet, element: int) -> CapabilityCurve | None:
     has_curve = flags(net, "sgen", "reactive_capability_curve", False)
-    if has_curve[net.sgen.index.get_loc(element)] and "q_capability_characteristic" in net:
+    if has_curve[net.sgen.index.get_loc(element)] and runpp_reads_curves(net):
         return read_curve(net, "sgen", element)
     read = Cells(net)
     min_mvar = read("sgen", element, "min_q_mvar", -math.inf)

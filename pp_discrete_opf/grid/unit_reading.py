@@ -14,7 +14,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.grid.columns import Cells, flags, numbers
-from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve
+from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve, runpp_reads_curves
 from pp_discrete_opf.grid.q_control import QControl
 from pp_discrete_opf.grid.units import UNIT_TABLES, UNLIMITED, Range, Unit
 from pp_discrete_opf.tables.cells import cell
@@ -22,6 +22,9 @@ from pp_discrete_opf.tables.rows import Row
 
 # A step this close to the available power is that power, not a level of its own.
 _SAME_POWER_MW = 1e-9
+_NO_Q_LIMITS = {"min_q_mvar": -math.inf, "max_q_mvar": math.inf}
+# In multiples of the rating. A curve needs two finite sides, and no controller asks for so much.
+_FAR_Q = 10.0
 _LIMIT_COLUMNS = {
     **dict.fromkeys(("min_p_mw", "min_q_mvar", "min_vm_pu"), -math.inf),
     **dict.fromkeys(("max_p_mw", "max_q_mvar", "max_vm_pu"), math.inf),
@@ -55,6 +58,10 @@ def read_units(
                 _clip_as_runpp_does(net, record, arguments)
             if record["has_curve"] and (is_source or record["controllable"] or key in row_of):
                 record["curve"] = read_curve(net, *key)
+                enforces_q = arguments.get("enforce_q_lims") and not record["slack"]
+                record["keeps_q_columns"] = enforces_q and not runpp_reads_curves(net)
+                if not record["keeps_q_columns"]:
+                    record.update(_NO_Q_LIMITS)
             if is_source:
                 record["controllable"] |= key in row_of
                 unit = _source(table, record, arguments)
@@ -80,7 +87,7 @@ def _clip_as_runpp_does(
     """With these options runpp clips an sgen's cells to its limits, and scales them afterwards."""
     q_limits = (record["min_q_mvar"], record["max_q_mvar"])
     if arguments.get("enforce_q_lims"):
-        if record["has_curve"] and "q_capability_characteristic" in net:
+        if record["has_curve"] and runpp_reads_curves(net):
             q_limits = read_curve(net, "sgen", record["element"]).at(record["p_mw"])
         record["q_mvar"] = min(max(record["q_mvar"], q_limits[0]), q_limits[1])
     if arguments.get("enforce_p_lims"):
@@ -137,13 +144,14 @@ def _source(table: str, record: Mapping[str, Any], arguments: Mapping[str, Any])
         p_mw = min(max(p_mw, record["min_p_mw"]), record["max_p_mw"])
     p_mw *= record["scaling"]
     p_limits = _limits(table, record, "p_mw") if p_is_free else UNLIMITED
-    q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
+    q_limits = _limits(table, record, "q_mvar")
     curve, saturation, at_cell = record.get("curve"), None, None
     if arguments.get("enforce_q_lims") and not record["slack"]:
-        if curve and (record["scaling"] != 1 or not record["controllable"]):
-            at_cell = CapabilityCurve.flat(curve.at(record["p_mw"]))  # as runpp does, unscaled
-            curve = curve if record["controllable"] else at_cell
-        saturation = curve or CapabilityCurve.flat(q_limits)
+        saturation = CapabilityCurve.flat(q_limits)
+        if curve and not record["keeps_q_columns"]:
+            if record["scaling"] != 1 or not record["controllable"]:
+                at_cell = CapabilityCurve.flat(curve.at(record["p_mw"]))  # as runpp does, unscaled
+            saturation = curve = curve if record["controllable"] else at_cell
     return Unit(
         table,
         record["element"],
@@ -188,12 +196,21 @@ def _discrete_gen(unit: Unit, row: Row, record: Mapping[str, Any]) -> Unit:
 def _under_control(
     record: Mapping[str, Any], row: Row | None, cap_at_available: bool, control: QControl
 ) -> Unit:
-    """An sgen whose controller sets its Q, whatever the table's Q and its limits say."""
-    free_q = {"q_mvar": 0.0, "min_q_mvar": -math.inf, "max_q_mvar": math.inf}
-    without_q = {name: value for name, value in record.items() if name != "curve"} | free_q
+    """An sgen whose controller sets its Q. If it is optimised, that must keep its Q limits."""
+    without_q = {**record, **_NO_Q_LIMITS, "q_mvar": 0.0, "curve": None}
     unit = _injection("sgen", without_q, row and replace(row, free_q=False), cap_at_available)
     rated_mva = control.rated_mva * (record["scaling"] or 1e-12)
-    return replace(unit, q_control=control, rated_mva=rated_mva, row=row)
+    unit = replace(unit, q_control=control, rated_mva=rated_mva, row=row)
+    if not unit.controllable:
+        return unit
+    low, high = _limits("sgen", record, "q_mvar")
+    # Equal limits only tell runopp that Q is not its choice.
+    curve = record.get("curve") or (CapabilityCurve.flat((low, high)) if low < high else None)
+    if curve is None or (curve == control.enforced and record["scaling"] <= 1):
+        return unit
+    far_mvar = _FAR_Q * control.rated_mva
+    flat = CapabilityCurve.flat((max(low, -far_mvar), min(high, far_mvar)))
+    return replace(unit, curve=record.get("curve") or flat)
 
 
 def _injection(
@@ -206,7 +223,7 @@ def _injection(
     if row is None and not record["controllable"]:
         return unit
     low, high = _limits(table, record, "p_mw")
-    q_limits = UNLIMITED if "curve" in record else _limits(table, record, "q_mvar")
+    q_limits = _limits(table, record, "q_mvar")
     only_down = row is not None or (table == "sgen" and cap_at_available)
     if only_down or (table == "sgen" and math.isinf(high)):
         # A minimum cannot ask for more than there is, as when the wind drops in a time series.

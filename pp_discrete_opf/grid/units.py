@@ -73,7 +73,7 @@ class Unit:
     @property
     def has_q_at_levels(self) -> bool:
         """Whether each level has its own Q, which was held against the limits when it was read."""
-        return bool(self.levels_mw) and self.q_per_p is not None
+        return bool(self.levels_mw) and self.q_per_p is not None and self.q_control is None
 
     @property
     def can_share(self) -> bool:

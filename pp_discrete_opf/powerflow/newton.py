@@ -37,10 +37,12 @@ class Jacobian:
     def multipliers(self, gradients: Floats) -> Floats:
         """λ = -J⁻ᵀ·∂f/∂unknowns: what one more pu of demand in each balance adds to each f."""
         assert self.factors is not None
+        gradients = self.circuit.controlled.chained(self._z, gradients)
         return -self.factors.solve(gradients[self.circuit.unknowns], trans="T")
 
     def sensitivities(self, gradients: Floats) -> Floats:
         """df/dz = ∂f/∂z + (∂balances/∂z)ᵀ·λ with the power flow kept; one f per column."""
+        gradients = self.circuit.controlled.chained(self._z, gradients)
         knowns, total = self.circuit.pattern.knowns, np.zeros_like(gradients)
         total[knowns] = gradients[knowns]
         indirect = np.flatnonzero(gradients[self.circuit.unknowns].any(axis=0))

@@ -14,8 +14,9 @@ from pp_discrete_opf.errors import InputError, UnknownOptionError, suggestion, w
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.checks import require_net
 from pp_discrete_opf.grid.costs import objective_name
+from pp_discrete_opf.grid.q_control import der_controllers
 from pp_discrete_opf.grid.unit_reading import read_units
-from pp_discrete_opf.grid.units import UNIT_TABLES
+from pp_discrete_opf.grid.units import UNIT_TABLES, UNLIMITED
 from pp_discrete_opf.options import (
     FLOW_LIMITS,
     PHYSICS_OPTIONS,
@@ -111,6 +112,14 @@ def check_limits(
         cap_at_available=objective_name(net, None) == "curtailment",
         runpp_arguments=dict(net.get("user_pf_options") or {}) | options_of_results(net),
     )
+    # As in a run with controllers, equal Q limits do not bind an sgen that has one.
+    controlled = {(c.element, at) for c in der_controllers(net) for at in np.ravel(c.element_index)}
+    units = [
+        replace(unit, q_limits_mvar=UNLIMITED)
+        if unit.key in controlled and unit.q_limits_mvar[0] == unit.q_limits_mvar[1]
+        else unit
+        for unit in units
+    ]
     return violation_table(net, violated(net, units, unit_powers(net, units), flow_limit))
 
 
