@@ -14,6 +14,7 @@ from pandapower.topology import create_nxgraph, unsupplied_buses
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
+from pp_discrete_opf.security.assessment import ConfirmedAction
 
 
 def grid(closed, opened, loads_mw, lengths_km=2.0, both_ends=False):
@@ -199,6 +200,30 @@ def test_a_plan_without_a_safe_order_is_told():
     pp.create_poly_cost(net, 0, "sgen", 50.0)
     with pytest.warns(ppd.DiscreteOPFWarning, match="no order was found"):
         assert resupply(net).outages.unserved_mw.tolist() == [0.0]
+
+
+def test_no_warning_tells_of_the_order_of_a_plan_that_runpp_refuses(monkeypatch):
+    net = grid([(0, 1), (0, 2)], [(2, 1)], [10.0, 0.0], 1.0)
+    net.line.loc[1, "max_i_ka"] = 0.1
+    limits = {"min_p_mw": 0, "max_p_mw": 10, "min_q_mvar": 0, "max_q_mvar": 0}
+    pp.create_sgen(net, 2, 0.0, controllable=True, curative=True, **limits)
+    pp.create_poly_cost(net, 0, "sgen", 50.0)
+    monkeypatch.setattr(
+        "pp_discrete_opf.security.confirmation.OutageConfirmation.confirmed",
+        lambda self, *_: ConfirmedAction([], self.check.columns.blank(), 0),
+    )
+    assert resupply(net).outages.unserved_mw.tolist() == [10.0]
+
+
+@pytest.mark.filterwarnings("ignore:Bus 2. no connection")
+def test_a_dead_bus_is_a_way_through_as_long_as_its_units_take_nothing():
+    net = grid([(0, 1)], [(0, 2), (2, 1)], [3.0, 0.0])
+    net.load.q_mvar = 0.0
+    assert resupply(net).outages[["unserved_mw", "operations"]].to_numpy().tolist() == [[0, 2]]
+    assert keeps_nminus1_limits(replayed(net, "line 0"))
+    profiles = {"load.p_mw": pd.DataFrame({1: [0.0, 1.0, 0.0]})}
+    series = ppd.run_timeseries_discrete(net, profiles, nminus1_cases="all", resupply=True)
+    assert series.summary.unserved_mw.tolist() == [0, 3, 0]
 
 
 def test_a_bay_of_five_open_switches_in_series_is_closed():

@@ -14,6 +14,7 @@ from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.methods import ranking
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.reduced.space import ControlSpace
+from pp_discrete_opf.resupply.search import PlanSearch
 from pp_discrete_opf.solvers import bonmin, highs
 from pp_discrete_opf.solvers.ipopt import Ipopt
 from pp_discrete_opf.studies import commitment
@@ -190,6 +191,36 @@ def test_a_commitment_that_broke_down_shows_in_the_status(monkeypatch):
     result = ppd.runopp_discrete(with_a_gen_that_may_stop(), "milp")
     assert result.status == "incomplete"
     assert "No progress." in result.message
+
+
+def test_a_reference_that_broke_down_shows_in_the_status(monkeypatch):
+    def breaks_down(*_):
+        raise ppd.NumericalError("No progress.")
+
+    monkeypatch.setattr("pp_discrete_opf.studies.references.solve", breaks_down)
+    result = ppd.runopp_discrete(with_priorities(), "milp")
+    assert result.status == "incomplete"
+    assert "No progress." in result.message
+
+
+def test_a_resupply_out_of_time_still_tells_where_there_is_no_path(monkeypatch, steps):
+    net = line_net(4)
+    pp.create_loads(net, [1, 2, 3], 1.0)
+    pp.create_switch(net, 2, cable(net, 0, 2), "l", closed=False)
+    monkeypatch.setattr(Clock, "tick", lambda _, stage: steps.extend([stage] * 10))
+    result = ppd.runopp_discrete(net, time_limit=STEP_S, resupply=True, **OUTAGES)
+    assert result.status == "time_limit"
+    assert result.outages.limit[:3].tolist() == ["time_limit", "time_limit", "no_path"]
+
+
+def test_the_order_of_a_plan_is_not_searched_beyond_the_time(monkeypatch, steps):
+    net = line_net(2)
+    pp.create_load(net, 1, 1.0)
+    pp.create_switches(net, [0, 1], [cable(net, 0, 1)] * 2, "l", closed=False)
+    run = PlanSearch.run
+    monkeypatch.setattr(PlanSearch, "run", lambda *both: (run(*both), steps.extend(["plan"] * 10)))
+    result = ppd.runopp_discrete(net, time_limit=STEP_S, resupply=True, **OUTAGES)
+    assert (result.status, result.outages.limit["line 0"]) == ("time_limit", "time_limit")
 
 
 def test_a_best_effort_out_of_time_leaves_clear_violations_to_our_solver(monkeypatch):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pp_discrete_opf.errors import warn
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.powerflow.stacks import solve_flows
 from pp_discrete_opf.resupply.rules import ResupplyRules
@@ -23,7 +23,8 @@ class Ordering:
         self._check, self._outage, self._problem = check, check.outages[at], problem
         self._rules, self._before = rules, before
 
-    def of(self, action: Action) -> Action:
+    def of(self, action: Action, clock: Clock) -> tuple[Action, bool]:
+        """The action in that order, and whether every step keeps the limits."""
         has_setpoints = action.state is not self._before
         waiting = [*[_SETPOINTS] * has_setpoints, *sorted(action.operations)]
         made: list[int] = []
@@ -31,20 +32,17 @@ class Ordering:
         while len(waiting) > 1:
             excesses = {}
             for step in self._by_preference(made, waiting):
+                clock.remaining_s()
                 excesses[step] = self._excess([*made, step], action.state)
                 if excesses[step] <= 1:
                     break
             made.append(min(excesses, key=excesses.__getitem__))
             waiting.remove(made[-1])
             is_safe &= excesses[made[-1]] <= 1
-        if not is_safe:
-            warn(
-                f"The re-supply after the outage of {self._outage.label} keeps all limits at its "
-                "end, but no order was found that keeps them on the way. Plan its order by hand."
-            )
         made += waiting
         operations = tuple(step for step in made if step != _SETPOINTS)
-        return Action(action.state, operations, made.index(_SETPOINTS) if has_setpoints else None)
+        setpoints_at = made.index(_SETPOINTS) if has_setpoints else None
+        return Action(action.state, operations, setpoints_at), is_safe
 
     def _by_preference(self, made: list[int], waiting: list[int]) -> list[int]:
         """Dead parts are split and room is made before any is picked up, and no bus is dropped."""

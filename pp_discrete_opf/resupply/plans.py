@@ -13,12 +13,13 @@ import pandas as pd
 
 from pp_discrete_opf.arrays import Complexes, Floats
 from pp_discrete_opf.clock import Clock, OutOfTimeError
+from pp_discrete_opf.errors import warn
 from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.resupply.feeders import Branches
 from pp_discrete_opf.resupply.order import Ordering
-from pp_discrete_opf.resupply.rules import ResupplyRules
+from pp_discrete_opf.resupply.rules import ResupplyRules, switched_off
 from pp_discrete_opf.resupply.search import PlanSearch
 from pp_discrete_opf.resupply.steps import Step, Steps, Unserved
 from pp_discrete_opf.security.actions import Action, Actions
@@ -65,6 +66,7 @@ class _Planner:
             ]
         )
         self._branches = Branches(self._check.cases.at("nminus1"), self._demand_pu(results))
+        self._is_off = switched_off(self._check.wiring, confirmation.runpp.net)
 
     def _demand_pu(self, results: Mapping[str, pd.DataFrame]) -> Complexes:
         """By point, without what the slacks give: that changes with each topology."""
@@ -87,24 +89,35 @@ class _Planner:
         check, problem, lost_mw = self._check, self._confirmation.problem, self._lost_mw(at)
         if not (lost_mw.any() and check.cut_off.has_slack[at]):
             return None, Remainder(lost_mw.sum(), "no_path")
-        if self._clock.is_up:
-            self._clock.ran_out = True
-            return None, Remainder(lost_mw.sum(), "time_limit")
-        rules = ResupplyRules(check.wiring, self._options, check.outages[at].members)
+        rules = ResupplyRules(check.wiring, self._options, check.outages[at].members, self._is_off)
         steps = Steps(rules, self._branches, check.free.operations, lost_mw)
         search = PlanSearch(check, problem, self._state, rules, steps)
-        plans = self._plans(at, search)
         action, unserved_mw = None, search.lost_mw
-        for plan in reversed(plans):
-            ordered = Ordering(check, at, problem, rules, self._state).of(plan.action)
-            confirmed = self._confirmation.confirmed(at, ordered)
-            if confirmed.measured.converged and not check.lasting.violations(
-                confirmed.measured, ""
-            ):
-                action, unserved_mw = confirmed, plan.unserved_mw
+        for plan in reversed(self._plans(at, search)):
+            if action := self._confirmed(at, rules, plan.action):
+                unserved_mw = plan.unserved_mw
                 break
-        in_the_way = "time_limit" if self._clock.ran_out else _in_the_way(search, unserved_mw)
-        return action, Remainder(sum(unserved_mw), in_the_way)
+        return action, Remainder(sum(unserved_mw), _in_the_way(search, unserved_mw, self._clock))
+
+    def _confirmed(self, at: int, rules: ResupplyRules, action: Action) -> ConfirmedAction | None:
+        """None if `runpp` refuses it, or if no time is left to put it in order."""
+        check = self._check
+        ordering = Ordering(check, at, self._confirmation.problem, rules, self._state)
+        try:
+            with self._clock.overtime():
+                ordered, is_safe = ordering.of(action, self._clock)
+        except OutOfTimeError:
+            self._clock.ran_out = True
+            return None
+        confirmed = self._confirmation.confirmed(at, ordered)
+        if not confirmed.measured.converged or check.lasting.violations(confirmed.measured, ""):
+            return None
+        if not is_safe:
+            warn(
+                f"The re-supply after the outage of {check.outages[at].label} keeps all limits at "
+                "its end, but no order was found that keeps them on the way. Order it by hand."
+            )
+        return confirmed
 
     def _plans(self, at: int, search: PlanSearch) -> list[Plan]:
         """Each better than the one before. Those found stay if time runs out."""
@@ -159,10 +172,12 @@ class _Planner:
         return self._actions.least_of(self._state, at, list(topologies)[:_TOPOLOGIES_PER_LOAD])
 
 
-def _in_the_way(search: PlanSearch, unserved_mw: Unserved) -> Reading | str:
+def _in_the_way(search: PlanSearch, unserved_mw: Unserved, clock: Clock) -> Reading | str:
     """The limit that the least violating of all better topologies breaks."""
     if unserved_mw <= search.least_mw:
         return "no_path"
+    if clock.ran_out:
+        return "time_limit"
     readings = [
         reading
         for topology, reading in search.in_the_way.items()

@@ -24,7 +24,7 @@ from pp_discrete_opf.scenario.splitting import split
 
 _POINTS_PER_BATCH = 300_000
 _LOAD_TABLES = ("load", "motor", "ward", "xward", "asymmetric_load")
-_POWER_TABLES = (*_LOAD_TABLES, "sgen", "gen", "storage", "shunt", "asymmetric_sgen", "dcline")
+POWER_TABLES = (*_LOAD_TABLES, "sgen", "gen", "storage", "shunt", "asymmetric_sgen", "dcline")
 
 
 class Layouts(NamedTuple):
@@ -88,8 +88,7 @@ class Wiring:
     def _marked(self, points: Ints) -> Bools:
         return np.bincount(points[points >= 0], minlength=self.root + 1) > 0
 
-    def _points_with(self, tables: Sequence[str]) -> Bools:
-        net = self._present_net
+    def points_with(self, net: pandapowerNet, tables: Sequence[str]) -> Bools:
         buses = [
             bus
             for table in tables
@@ -101,11 +100,11 @@ class Wiring:
 
     @cached_property
     def has_power(self) -> Bools:
-        return self._points_with(_POWER_TABLES)
+        return self.points_with(self._present_net, POWER_TABLES)
 
     @cached_property
     def has_load(self) -> Bools:
-        return self._points_with(_LOAD_TABLES)
+        return self.points_with(self._present_net, _LOAD_TABLES)
 
     def _elimination_places(self) -> Ints:
         """Each scenario splits nodes of the fully coupled grid, whose order so serves for all."""

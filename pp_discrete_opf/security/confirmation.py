@@ -39,7 +39,7 @@ class OutageConfirmation:
     def __init__(
         self, runpp: Runpp, problem: Problem, check: OutageCheck, intact: Verified
     ) -> None:
-        self._runpp, self.problem, self.check, self.intact = runpp, problem, check, intact
+        self.runpp, self.problem, self.check, self.intact = runpp, problem, check, intact
 
     def confirm(
         self, found: Assessment, scope: Scope, actions: Mapping[int, Action] | None = None
@@ -88,7 +88,7 @@ class OutageConfirmation:
         return f"{table} {element} has {found[worst]:.6g} against {expected[worst]:.6g}"
 
     def confirmed(self, at: int, action: Action) -> ConfirmedAction:
-        check, net, arguments = self.check, self._runpp.net, self._runpp.arguments
+        check, net, arguments = self.check, self.runpp.net, self.runpp.arguments
         # Both sets of cells start from the net, so what only the preventive one writes goes back.
         preventive = {cell[:3]: cell for cell in self.intact.setpoints}
         setpoints = {key: cell._replace(value=cell.before) for key, cell in preventive.items()}
@@ -126,7 +126,7 @@ class OutageConfirmation:
         self, at: int, setpoints: list[Setpoint], q_mvar: Floats, topology: Topology = PRESENT
     ) -> Measured:
         """The controllers start from `q_mvar`, and go on as in `run_control` if that is not it."""
-        check, net, problem = self.check, self._runpp.net, self.problem
+        check, net, problem = self.check, self.runpp.net, self.problem
         scenario = Scenario.at(for_runpp(net, problem, setpoints))
         net = scenario._replace(failed=check.outages[at].members, topology=topology).net(
             net, check.wiring.operations
@@ -136,8 +136,8 @@ class OutageConfirmation:
             scalings = [read("sgen", sgen, "scaling") or math.inf for sgen in sgens]
             net = Scenario(values=[Values("sgen", "q_mvar", sgens, q_mvar / scalings)]).net(net)
         warm = start_at(np.append(self.intact.state.voltage_pu, 1.0)[problem.network.bus_nodes])
-        solved = self._runpp.at_rest(net, {}, warm)
-        if solved is None or (topology and self._runpp.has_conflicting_voltages):
+        solved = self.runpp.at_rest(net, {}, warm)
+        if solved is None or (topology and self.runpp.has_conflicting_voltages):
             return check.columns.blank()
         return check.columns.of_net(solved)
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.errors import TimeLimitError
+from pp_discrete_opf.errors import NumericalError, TimeLimitError
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.studies.confirmation import with_status
 from pp_discrete_opf.studies.snapshot import Snapshot
@@ -30,10 +30,12 @@ def with_references(snapshot: Snapshot, outcome: Outcome, clock: Clock) -> Outco
 
 
 def _optimum(snapshot: Snapshot, clock: Clock) -> float:
-    """NaN if there is none, or if time runs out."""
+    """NaN if there is none, or if its search ends early."""
     try:
         found = solve(snapshot, clock)
     except OPFNotConverged as error:
         clock.ran_out |= isinstance(error, TimeLimitError)
+        if isinstance(error, NumericalError):
+            clock.breakdown = f"An optimum to compare with is missing. {error}"
         return math.nan
     return found.objective if found.status == "solved" else math.nan
