@@ -288,6 +288,21 @@ def test_no_action_couples_two_gens_with_different_setpoints():
     assert keeps_limits(replayed(net, "line 0"))
 
 
+@pytest.mark.filterwarnings("ignore:A promising topology was left out")
+def test_no_action_couples_two_ext_grids_at_different_angles():
+    net = two_buses()
+    net.line["max_loading_percent_temporary"] = 200.0
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, 1, 20.0, sn_mva=20.0))
+    far_end, other = bus(net), bus(net)
+    pp.create_ext_grid(net, other, va_degree=0.3)
+    cable(net, 1, far_end, 4.0)
+    pp.create_switch(net, far_end, 0, "b", closed=False)
+    group = [0, pp.create_switch(net, far_end, other, "b", closed=False)]
+    ppd.create_discrete_switches(net, group, curative=True, cost_per_step=100.0, group="both")
+    result = solve(net, nminus1_cases=FIRST_LINE, allow_new_loops=True)
+    assert (result.objective, len(result.curative_actions)) == (8, 0)
+
+
 def test_a_group_takes_all_circuits_of_its_rows():
     net = two_buses(1, parallel=2)
     cable(net, 0, 1, 4.0)

@@ -161,7 +161,7 @@ class Circuit:
         starts = np.concatenate([nodes[network.from_node] for nodes, network in stacked])
         ends = np.concatenate([nodes[network.to_node] for nodes, network in stacked])
         # Branch end 2b is the from end of branch b, and 2b + 1 its to end.
-        self.near, self.far = np.c_[starts, ends].ravel(), np.c_[ends, starts].ravel()
+        self.near = np.c_[starts, ends].ravel()
         self._rows = np.r_[np.repeat(self.near, 2), np.arange(count)]
         self._columns = np.r_[np.c_[starts, ends, starts, ends].ravel(), np.arange(count)]
         branches = [network.admittance_pu * network.is_on[:, None] for network in self.networks]

@@ -25,7 +25,9 @@ class Flows(NamedTuple):
     """A row per scenario. What is not supplied has NaN."""
 
     converged: Bools
-    joins_setpoints: Bools  # it fuses sources with different voltages, which runpp refuses
+    joins_setpoints: (
+        Bools  # it fuses sources with different voltages or angles, which runpp refuses
+    )
     nodes: Ints  # per point
 
     vm_pu: Floats  # per point
@@ -129,6 +131,23 @@ class Stack:
             return _joined([Stack(self._cases, some).solve(problem, state) for some in halves])
         return self._flows(problem, state, z, converged[:, 0])
 
+    def _joins_setpoints(self, problem: Problem, state: State) -> Bools:
+        sources = list(problem.sources)
+        ext_grids = [at for at in sources if problem.units[at].table == "ext_grid"]
+        points = self._cases.by_point.unit_nodes[ext_grids]
+        angles_rad = np.where(
+            np.isin(problem.unit_nodes[ext_grids], problem.free_angles),
+            np.angle(state.voltage_pu[points]),
+            self._cases.wiring.network.reference_angle_rad[points],
+        )
+        joins = np.zeros(len(self._scenarios), bool)
+        for units, setpoints in ((sources, state.vm_set_pu[sources]), (ext_grids, angles_rad)):
+            nodes = self._circuit.unit_nodes[:, units]
+            by_node = np.empty(self._circuit.node_count + 1)
+            by_node[nodes] = setpoints
+            joins |= (~np.isclose(by_node[nodes], setpoints) & (nodes >= 0)).any(axis=1)
+        return joins
+
     def _flows(self, problem: Problem, state: State, z: Floats, converged: Bools) -> Flows:
         circuit, count, whole = self._circuit, len(converged), self._cases.wiring.network
         currents, z = circuit.end_currents(z).reshape(count, -1), z[:, 0]
@@ -139,13 +158,9 @@ class Stack:
         fixed = [at for at in problem.sources if not problem.units[at].controllable]
         nodes, is_held = circuit.unit_nodes[:, fixed], np.zeros(len(vm_pu), bool)
         is_held[nodes[abs(vm_pu[nodes] - state.vm_set_pu[fixed]) < limits.HELD_PU]] = True
-        sources = circuit.unit_nodes[:, list(problem.sources)]
-        set_pu = np.broadcast_to(state.vm_set_pu[list(problem.sources)], sources.shape)
-        first_pu = np.empty(len(vm_pu))
-        first_pu[sources] = set_pu
         return Flows(
             converged=converged,
-            joins_setpoints=(~np.isclose(first_pu[sources], set_pu) & (sources >= 0)).any(axis=1),
+            joins_setpoints=self._joins_setpoints(problem, state),
             nodes=self._nodes,
             vm_pu=vm_pu[self._places],
             is_held=is_held[self._places],
