@@ -282,7 +282,8 @@ def test_switching_and_schedules_refuse_it():
             ["model.caps", "ConstraintList"],
         ),
         (lambda m: setattr(m.objective, "sense", pyo.maximize), ["sense", "extra_cost"]),
-        (lambda m: m.p[1].setub(1e3), ["widened", "p[1]"]),
+        (lambda m: m.p[1].setub(None), ["widened", "p[1]"]),
+        (lambda m: m.grid.vm[1].setub(1.5), ["widened", "vm[1]"]),
         (lambda m: setattr(m, "caps", {"a": [m.p_mw["sgen", 0] <= 3]}), ["model.caps"]),
         (lambda m: setattr(m, "caps", iter([m.p_mw["sgen", 0] <= 3])), ["model.caps"]),
         ("connection", ["function"]),
@@ -337,3 +338,14 @@ def test_build_model_takes_it_too():
     pyo.assert_optimal_termination(pyo.SolverFactory("pounce").solve(model))
     expected = solve(net, extend_model=shared_connection).relaxed_objective
     assert pyo.value(model.cost) == pytest.approx(expected, abs=1e-4)
+
+
+def test_an_upper_bound_may_lie_above_what_a_calm_step_has():
+    net = line_net(2)
+    pp.create_sgen(net, 1, 5.0, controllable=True)
+    series = ppd.run_timeseries_discrete(
+        net,
+        {"sgen.p_mw": pd.DataFrame({0: [5.0, 1.0, 4.0]})},
+        extend_model=lambda m: m.p[m.units.index(("sgen", 0))].setub(3 / m.base_mva),
+    )
+    assert series.summary.objective.tolist() == pytest.approx([2.0, 0.0, 1.0], abs=1e-4)

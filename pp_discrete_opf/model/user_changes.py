@@ -25,6 +25,7 @@ from pp_discrete_opf.grid.extension import (
 )
 from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA, VOLTAGE_TOLERANCE_PU
 from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
+from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.model.extension import variables_by_symbol
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
 
@@ -83,6 +84,12 @@ def read_extension(
     built = _built_parts(pyomo)
     variables = pyomo.component_data_objects(pyo.Var)
     bounds = {id(variable): (variable, _bounds(variable)) for variable in variables}
+    # These bounds are the power that is available, which differs from step to step.
+    available = {
+        id(pyomo.p[at])
+        for at, unit in enumerate(problem.units)
+        if unit.table == "sgen" or unit.only_down
+    }
     was_fixed = {key for key, (variable, _) in bounds.items() if variable.fixed}
     call(extend_model, pyomo)
     _refuse_what_cannot_be_kept(pyomo, built)
@@ -96,7 +103,7 @@ def read_extension(
             raise _integer_variable(variable)
         if variable.fixed and (id(variable) not in was_fixed or _bounds(variable) != before):
             limits.append((variable.name, variable, _bounds(variable)))
-        elif (added := _added_bounds(variable, before)) != (-math.inf, math.inf):
+        elif (added := _added_bounds(variable, before, id(variable) in available)) != UNLIMITED:
             limits.append((variable.name, variable, added))
     for variable in pyomo.component_data_objects(pyo.Var):
         if id(variable) not in bounds:
@@ -115,18 +122,19 @@ def read_extension(
     )
 
 
-def _ends(lower: float | None, upper: float | None) -> tuple[float, float]:
+def _ends(lower: float | None, upper: float | None) -> Range:
     return -math.inf if lower is None else float(lower), math.inf if upper is None else float(upper)
 
 
-def _bounds(variable: Any) -> tuple[float, float]:
+def _bounds(variable: Any) -> Range:
     return _ends(variable.value, variable.value) if variable.fixed else _ends(*variable.bounds)
 
 
-def _added_bounds(variable: Any, before: tuple[float, float]) -> tuple[float, float]:
+def _added_bounds(variable: Any, before: Range, may_be_looser: bool) -> Range:
     """Only those that the user has set. The others change, as when a gen stops."""
     lower, upper = _bounds(variable)
-    if lower <= before[0] and upper >= before[1] and (lower, upper) != before:
+    is_wider = lower <= before[0] and upper >= before[1] and (lower, upper) != before
+    if is_wider and not (may_be_looser and upper < math.inf):
         raise InputError(
             f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
             "Give the net other limits, or write a cap as a pyo.Constraint."
@@ -196,9 +204,7 @@ def _integer_variable(variable: Any) -> InputError:
     )
 
 
-def _constraint(
-    name: str, formula: Formula, ends: tuple[float, float], base_mva: float
-) -> Constraint:
+def _constraint(name: str, formula: Formula, ends: Range, base_mva: float) -> Constraint:
     if all(symbol[0] == "vm" for symbol in formula.symbols):
         tolerance, scale = VOLTAGE_TOLERANCE_PU, 1 / ELASTIC_VOLTAGE_WEIGHT
     else:
