@@ -55,7 +55,7 @@ def after_outage(net):
 def test_a_loaded_net_has_all_results_and_gives_the_same_answer(kind, secured, tmp_path):
     net, result = secured
     loaded = reloaded(net, kind, tmp_path)
-    ours = ("res_discrete", "res_outage", "res_setpoint", "res_curative", "res_line")
+    ours = ("res_discrete", "res_outage", "res_setpoint", "res_curative", "res_power", "res_line")
     for name in (name for name in net if name.startswith(ours) and len(net[name])):
         pd.testing.assert_frame_equal(loaded[name], net[name], obj=name)
     assert loaded.res_outage.loc["line 0"].status == result.outages.loc["line 0"].status
@@ -67,6 +67,23 @@ def test_a_loaded_net_has_all_results_and_gives_the_same_answer(kind, secured, t
         plot(loaded, ax=ax)
     plt.close(figure)
     assert ppd.runopp_discrete(loaded, **OPTIONS).objective == pytest.approx(result.objective)
+
+
+@pytest.mark.parametrize("kind", ["json", "excel"])
+def test_check_limits_keeps_the_options_of_the_run_through_a_file(kind, tmp_path):
+    net = line_net(2)
+    cable(net, 0, 1, 30.0)
+    pp.create_load(net, 1, 8.0, 3.0)
+    pp.create_gen(net, 1, 0.0, min_q_mvar=-1, max_q_mvar=1, controllable=False)
+    ppd.runopp_discrete(net, enforce_q_lims=True, switch_rx_ratio=0.5)
+    loaded = reloaded(net, kind, tmp_path)
+    ppd.apply_setpoints(loaded)  # there are none, and Excel leaves their table out
+    rows = ppd.check_limits(loaded, nminus1_cases="all")
+    assert rows.limit.tolist() == ["min_vm_pu"]
+    assert rows.value[0] == pytest.approx(ppd.check_limits(net, nminus1_cases="all").value[0])
+    runpp(loaded)  # whose results are not ours, also after another file
+    again = reloaded(loaded, kind, tmp_path) if kind == "json" else loaded
+    assert ppd.check_limits(again, nminus1_cases="all").limit[0] == "max_q_mvar"
 
 
 def answer_of(net, options):

@@ -13,6 +13,7 @@ from pp_discrete_opf.grid.q_control import release_unsupplied_sgens, update_cont
 from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.results.tables import (
     ACTION_TABLE,
+    OPTION_TABLE,
     OUR_RUN,
     OUTAGE_TABLE,
     SETPOINT_TABLE,
@@ -48,7 +49,7 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
         InputError: There is no result, or the elements have changed since. Nothing is written.
     """
     require_net(net)
-    if SETPOINT_TABLE not in net and OUTAGE_TABLE not in net:
+    if not any(name in net for name in (SETPOINT_TABLE, OUTAGE_TABLE, OPTION_TABLE)):
         raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
     # to_excel leaves out the tables that are empty.
     rows, actions = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +17,7 @@ from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.options import PHYSICS_OPTIONS
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.results.apply import apply_setpoints, has_our_results
-from pp_discrete_opf.results.tables import SETPOINT_TABLE, STORED_THEN
+from pp_discrete_opf.results.tables import OPTION_TABLE, OUR_RUN, SETPOINT_TABLE
 from pp_discrete_opf.scenario.scenario import Values, write_values
 
 _DEFAULTS = dict.fromkeys(PHYSICS_OPTIONS, False) | {
@@ -44,23 +45,18 @@ def as_solved(net: pandapowerNet) -> pandapowerNet:
 
 def options_of_results(net: pandapowerNet) -> dict[str, Any]:
     """The physics of the power flow that left the results, with those stored in the net."""
-    used = net.get("_options") or {}
-    if used.get("mode") != "pf" or not net.get("converged"):
-        used = {}
     # runpp notes False for this one wherever no load depends on the voltage.
     is_said = any(numbers(net, "load", column, 0.0).any() for column in LOAD_SHARE_COLUMNS)
     names = [name for name in PHYSICS_OPTIONS if is_said or name != "voltage_depend_loads"]
-    stored = {
-        name: value for name, value in (net.get("user_pf_options") or {}).items() if name in names
-    }
-    if (before := used.get(STORED_THEN)) is not None:
-        merged = used | {name: value for name, value in stored.items() if before.get(name) != value}
-    else:  # runpp notes no such thing, so a value other than its default counts as passed
-        merged = (
-            used
-            | stored
-            | {name: used[name] for name in names if name in used and used[name] != _DEFAULTS[name]}
-        )
+    used, stored = net.get("_options") or {}, dict(net.get("user_pf_options") or {})
+    is_ours = used.get(OUR_RUN) or (not used and "lam_p" in net.res_bus)
+    if is_ours and len(net.get(OPTION_TABLE, ())) == 1:  # merge_nets leaves a row for each run
+        used, then = map(json.loads, net[OPTION_TABLE][["used", "user_pf_options"]].iloc[0])
+        comes_first = [name for name in used if stored.get(name) == then.get(name)]
+    else:  # runpp does not note what was passed, so a value other than its default counts as that
+        used = used if used.get("mode") == "pf" and net.get("converged") else {}
+        comes_first = [name for name in names if used.get(name, _DEFAULTS[name]) != _DEFAULTS[name]]
+    merged = used | stored | {name: used[name] for name in comes_first}
     return {name: merged[name] for name in names if name in merged}
 
 

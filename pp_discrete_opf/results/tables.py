@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import json
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pandapower.results import init_results
 from pp_discrete_opf.grid.columns import Cells, element_name
 from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.grid.units import Unit
+from pp_discrete_opf.options import PHYSICS_OPTIONS
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.tables import contingency_columns, outage_table
@@ -22,8 +24,8 @@ from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import GEN, SCHEMAS, SWITCH, Schema
 
 SETPOINT_TABLE, OUTAGE_TABLE, ACTION_TABLE = "res_setpoint", "res_outage", "res_curative_action"
+OPTION_TABLE = "res_power_flow_option"  # since pandapower's files leave out net._options
 OUR_RUN = "discrete_opf"  # in net._options, which any run of pandapower's starts anew
-STORED_THEN = "discrete_opf_stored"  # there too, the user_pf_options at that run
 _FIRST_BUS = {"line": "from_bus", "dcline": "from_bus", "trafo": "hv_bus", "trafo3w": "hv_bus"}
 
 
@@ -31,7 +33,7 @@ def invalidate(net: pandapowerNet) -> None:
     """Leave no earlier result looking current."""
     net["OPF_converged"] = net["converged"] = False
     init_results(net)
-    for name in ("res_cost", SETPOINT_TABLE, OUTAGE_TABLE, ACTION_TABLE):
+    for name in ("res_cost", OPTION_TABLE, SETPOINT_TABLE, OUTAGE_TABLE, ACTION_TABLE):
         net.pop(name, None)
     for schema in SCHEMAS:
         net.pop(schema.result_table, None)
@@ -54,12 +56,17 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
     net[SETPOINT_TABLE] = setpoint_table(net, outcome.after.setpoints)
     net["res_cost"] = outcome.objective
     # pandapower keeps the options that its results were found with, and these are now ours.
-    net["_options"] = outcome.after.options | {
-        OUR_RUN: True,
-        STORED_THEN: dict(net.get("user_pf_options") or {}),
-    }
+    net["_options"] = outcome.after.options | {OUR_RUN: True}
+    used, stored = _as_json(outcome.after.options), _as_json(net.get("user_pf_options") or {})
+    net[OPTION_TABLE] = pd.DataFrame({"used": [used], "user_pf_options": [stored]})
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
+
+
+def _as_json(options: Mapping[str, Any]) -> str:
+    """As one text, in which flags, words and numbers keep their types in every format."""
+    physics = {name: options[name] for name in PHYSICS_OPTIONS if name in options}
+    return json.dumps(physics, default=np.generic.item)
 
 
 def _storable(outages: pd.DataFrame) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -103,14 +104,15 @@ def check_limits(
         name = next(iter(power_flow_options), "confirm_outages")
         raise InputError(f"{name} needs nminus1_cases, or no power flow is run. Leave it out.")
     require_results(net)
-    net = as_switched(net)
+    physics, net = options_of_results(net), copy.copy(as_switched(net))
+    net["_options"] = physics  # a net from a file has none
     supplied = set(net.bus.index[net.res_bus.vm_pu.notna().to_numpy()])
     units = read_units(
         net,
         supplied,
         read_rows(net),
         cap_at_available=objective_name(net, None) == "curtailment",
-        runpp_arguments=dict(net.get("user_pf_options") or {}) | options_of_results(net),
+        runpp_arguments=physics,
     )
     # As in a run with controllers, equal Q limits do not bind an sgen that has one.
     controlled = {(c.element, at) for c in der_controllers(net) for at in np.ravel(c.element_index)}
