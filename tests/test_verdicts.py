@@ -12,6 +12,8 @@ from pandapower.control.controller import DERController as der
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 import pp_discrete_opf as ppd
+from pp_discrete_opf.methods.ranking import run_ranked
+from pp_discrete_opf.methods.strategy import Answer, Failure
 from pp_discrete_opf.security.check import OutageCheck
 
 FIRST_LINE = {"line": {"index": [0]}}
@@ -594,3 +596,15 @@ def test_without_a_characteristic_an_sgen_is_clipped_to_its_columns():
     pp.create_sgen(net, 1, 12.0, controllable=True, min_q_mvar=-1, max_q_mvar=1)
     ppd.runopp_discrete(with_curve_but_no_characteristic(net, "sgen", 5.0), enforce_q_lims=True)
     assert replayed(net, enforce_q_lims=True).res_sgen.q_mvar[0] == pytest.approx(-1.0)
+
+
+def test_a_search_that_gave_up_is_not_solved_without_its_outages(monkeypatch):
+    def gives_up(*arguments):
+        answer = run_ranked(*arguments)
+        return Answer(answer.search, Failure("steps", answer.point))
+
+    monkeypatch.setattr("pp_discrete_opf.studies.solve.run_ranked", gives_up)
+    net = farm_behind_two_cables()
+    net.sgen.p_mw = net.sgen.sn_mva = 30.0
+    with pytest.raises(ppd.NumericalError):
+        ppd.runopp_discrete(net, nminus1_cases="all")

@@ -41,6 +41,9 @@ def judged(
 ) -> Outcome:
     """With violations it is an error, or a best effort."""
     if not outcome.violations:
+        if snapshot.outages is not None and outcome.security is None:
+            # The search gave up before any outage was run, on an excess that runpp tolerates.
+            raise errors.solver_broke_down("no progress", snapshot.options)
         return outcome
     raises = snapshot.options.on_infeasible == "raise"
     if raises and obstacle == "time":
