@@ -21,7 +21,7 @@ from pp_discrete_opf.resupply.feeders import Branches
 from pp_discrete_opf.resupply.order import Ordering
 from pp_discrete_opf.resupply.rules import ResupplyRules, switched_off
 from pp_discrete_opf.resupply.search import PlanSearch
-from pp_discrete_opf.resupply.steps import Step, Steps, Unserved
+from pp_discrete_opf.resupply.steps import Paths, Step, Steps, Unserved, as_unserved
 from pp_discrete_opf.security.actions import Action, Actions
 from pp_discrete_opf.security.assessment import Assessment, ConfirmedAction, Remainder
 from pp_discrete_opf.security.confirmation import OutageConfirmation
@@ -89,8 +89,15 @@ class _Planner:
         check, problem, lost_mw = self._check, self._confirmation.problem, self._lost_mw(at)
         if not (lost_mw.any() and check.cut_off.has_slack[at]):
             return None, Remainder(lost_mw.sum(), "no_path")
-        rules = ResupplyRules(check.wiring, self._options, check.outages[at].members, self._is_off)
-        steps = Steps(rules, self._branches, check.free.operations, lost_mw)
+        failed = check.outages[at].members
+        paths = Paths(check.wiring, failed, check.free.operations, lost_mw)
+        if paths.least_mw >= as_unserved(lost_mw.sum(axis=0)):
+            return None, Remainder(sum(paths.least_mw), "no_path")
+        if self._clock.is_up:
+            self._clock.ran_out = True
+            return None, Remainder(lost_mw.sum(), "time_limit")
+        rules = ResupplyRules(check.wiring, self._options, failed, self._is_off)
+        steps = Steps(rules, self._branches, paths)
         search = PlanSearch(check, problem, self._state, rules, steps)
         action, unserved_mw = None, search.lost_mw
         for plan in reversed(self._plans(at, search)):

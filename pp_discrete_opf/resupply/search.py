@@ -43,8 +43,8 @@ class PlanSearch:
         self._state = self._cases.state_by_point(state)
         self._size = max(_FEWEST_PER_ROUND, _NODES_PER_ROUND // problem.network.node_count)
         present = rules.layouts([PRESENT])
-        self.lost_mw = steps.unserved(present.nodes[0] >= 0)
-        self.least_mw = steps.least_unserved(present)
+        self.lost_mw = steps.paths.unserved(present.nodes[0] >= 0)
+        self.least_mw = steps.paths.least_mw
         self._is_reached = present.nodes[0] >= 0  # by any topology so far
         self.plans: list[Step] = []
         self.steps: dict[Topology, Step] = {}
@@ -67,7 +67,7 @@ class PlanSearch:
             return []
         layouts = self._rules.layouts([step.topology for step in better])
         steps = (
-            step._replace(unserved_mw=self._steps.unserved(nodes >= 0))
+            step._replace(unserved_mw=self._steps.paths.unserved(nodes >= 0))
             for step, nodes in compress(
                 zip(better, layouts.nodes, strict=True), self._rules.allow(layouts)
             )
@@ -75,7 +75,7 @@ class PlanSearch:
         return sorted((step for step in steps if step.unserved_mw < self.best[0]), key=_rank)
 
     def run(self, clock: Clock) -> None:
-        batch, idle_rounds = [PRESENT] if self.least_mw < self.lost_mw else [], 0
+        batch, idle_rounds = [PRESENT], 0
         while batch and idle_rounds <= _IDLE_ROUNDS:
             clock.remaining_s()
             progress = self.best, self._is_reached.sum()
@@ -91,7 +91,7 @@ class PlanSearch:
         measured.values[flows.joins_setpoints] = np.nan
         is_feasible = (self._check.lasting.worst_excess(measured) <= 1).tolist()
         for row, topology in enumerate(topologies):
-            step = Step(topology, self._steps.unserved(layouts.nodes[row] >= 0), 0.0)
+            step = Step(topology, self._steps.paths.unserved(layouts.nodes[row] >= 0), 0.0)
             self.steps[topology] = step
             if not is_feasible[row]:
                 self.in_the_way[topology] = self._check.lasting.tightest(measured.row(row))

@@ -14,7 +14,8 @@ from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.powerflow.stacks import Flows
 from pp_discrete_opf.resupply.feeders import Branches, Feeders, Tree
 from pp_discrete_opf.resupply.rules import ResupplyRules
-from pp_discrete_opf.scenario.wiring import Layouts
+from pp_discrete_opf.scenario.scenario import Element, Scenario
+from pp_discrete_opf.scenario.wiring import Layouts, Wiring
 
 Unserved = tuple[float, ...]  # in MW, the highest priority first
 _SAME_MW_DIGITS = 6
@@ -37,32 +38,45 @@ def as_unserved(by_priority_mw: Floats) -> Unserved:
     return tuple(round(mw, _SAME_MW_DIGITS) for mw in by_priority_mw.tolist())
 
 
+class Paths:
+    """What the free switches can reach after one outage, whatever the rules and limits."""
+
+    def __init__(
+        self, wiring: Wiring, failed: tuple[Element, ...], free: Collection[int], lost_mw: Floats
+    ) -> None:
+        """`lost_mw` is what the outage cuts off, by point and priority."""
+        self.lost_mw, self._wiring = lost_mw, wiring
+        self.is_free = np.isin(wiring.row_operations, list(set(free) - wiring.out_of_phase))
+        self.is_free &= ~np.isin(wiring.row_edges, [-1, *wiring.failure(failed).edges])
+        is_closed = wiring.layouts([Scenario(failed)]).is_closed
+        is_closed[0, list(self.closable(frozenset()))] = True
+        islands = wiring.components(is_closed)[0]
+        self.least_mw = self.unserved(np.append(islands[:-1] == islands[-1], False))
+
+    def unserved(self, is_supplied: Bools) -> Unserved:
+        return as_unserved(self.lost_mw[~is_supplied].sum(axis=0))
+
+    def closable(self, topology: Topology) -> dict[int, Topology]:
+        """By open edge, the operations that close it."""
+        wiring, holding = self._wiring, defaultdict(list)
+        for row in np.flatnonzero(wiring.open_rows([topology])[0]).tolist():
+            holding[int(wiring.row_edges[row])].append(row)
+        return {
+            edge: frozenset(wiring.row_operations[rows].tolist())
+            for edge, rows in holding.items()
+            if self.is_free[rows].all()
+        }
+
+
 class Steps:
     """After one outage. The rules have the last word on each step's topology."""
 
-    def __init__(
-        self, rules: ResupplyRules, branches: Branches, free: Collection[int], lost_mw: Floats
-    ) -> None:
-        """`lost_mw` is what the outage cuts off, by point and priority."""
-        self._rules, self._branches, self._lost_mw = rules, branches, lost_mw
-        wiring = self._wiring = rules.wiring
-        is_free = np.isin(wiring.row_operations, list(set(free) - wiring.out_of_phase))
-        is_free &= (wiring.row_edges >= 0) & ~np.isin(
-            wiring.row_edges, wiring.failure(rules.failed).edges
-        )
+    def __init__(self, rules: ResupplyRules, branches: Branches, paths: Paths) -> None:
+        self._rules, self._branches, self.paths = rules, branches, paths
+        wiring, is_free = rules.wiring, paths.is_free
+        self._wiring, self._lost_mw = wiring, paths.lost_mw
         self._opened_by = np.full(len(wiring.starts) + 1, -1)
         self._opened_by[wiring.row_edges[is_free][::-1]] = wiring.row_operations[is_free][::-1]
-        self._is_free = is_free
-
-    def least_unserved(self, present: Layouts) -> Unserved:
-        """What no path reaches, whatever the limits."""
-        is_closed = present.is_closed.copy()
-        is_closed[0, list(self._closable(frozenset()))] = True
-        islands = self._wiring.components(is_closed)[0]
-        return self.unserved(np.append(islands[:-1] == islands[-1], False))
-
-    def unserved(self, is_supplied: Bools) -> Unserved:
-        return as_unserved(self._lost_mw[~is_supplied].sum(axis=0))
 
     def around(
         self, topology: Topology, layout: Layouts, flows: Flows, row: int, is_feasible: bool
@@ -143,22 +157,11 @@ class Steps:
         touches = is_live[wiring.starts[wiring.row_edges]] | is_live[wiring.ends[wiring.row_edges]]
         return topology.intersection(wiring.row_operations[touches].tolist())
 
-    def _closable(self, topology: Topology) -> dict[int, Topology]:
-        """By open edge, the operations that close it."""
-        wiring, holding = self._wiring, defaultdict(list)
-        for row in np.flatnonzero(wiring.open_rows([topology])[0]).tolist():
-            holding[int(wiring.row_edges[row])].append(row)
-        return {
-            edge: frozenset(wiring.row_operations[rows].tolist())
-            for edge, rows in holding.items()
-            if self._is_free[rows].all()
-        }
-
     def _closings(self, topology: Topology, islands: Ints) -> tuple[list[Closing], list[Closing]]:
         """Those that lead into a dead part, and those that join two supplied points."""
         wiring, is_supplied = self._wiring, islands == islands[-1]
         entries, ties = [], []
-        for edge, operations in self._closable(topology).items():
+        for edge, operations in self.paths.closable(topology).items():
             start, end = int(wiring.starts[edge]), int(wiring.ends[edge])
             if is_supplied[start] and is_supplied[end]:
                 ties.append(Closing(operations, start, end))
