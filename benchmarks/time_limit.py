@@ -1,91 +1,116 @@
-"""How far each study runs past its `time_limit`, on a large case."""
+"""How far each study runs past its `time_limit`, on a large case.
+
+`hosting_capacity` takes no time limit.
+"""
 
 from __future__ import annotations
 
 import argparse
+import copy
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 from common import RUNPP, report
+from large_grids import large_net, part_of
 
 import pp_discrete_opf as ppd
 
 OUTAGES = {"nminus1_cases": "all", "on_infeasible": "best_effort"}
+STEPS = 6
+Study = tuple[str, Callable[..., Any], pp.pandapowerNet, float, dict[str, Any]]
 
 
-def large_case(**changes: Any) -> pp.pandapowerNet:
-    return ppd.networks.simbench_case(max_line_loading_percent=50.0, **changes)
-
-
-def studies() -> Iterator[tuple[str, pp.pandapowerNet, dict[str, Any]]]:
-    for method in ("deflation", "milp", "two_step", "branch_and_bound"):
-        yield method, large_case(), {"method": method}
-    yield "literal loop", large_case(), {"refine": False, "shortcuts": False}
-    yield "taps", large_case(taps=True), {}
-
-    net = large_case()
-    net.sgen["curtailment_priority"] = net.sgen.index % 5
-    yield "priorities", net, {}
-    yield "outages", large_case(), OUTAGES
-
-    net = large_case()
-    net.discrete_sgen["curative"] = True
-    net.line["max_loading_percent_temporary"] = 200.0
-    yield "curative actions", net, OUTAGES
-
-    net = large_case()
-    ppd.create_discrete_switches(net, net.line.index, table="line")
-    yield "switching", net, {}
-
-    net = pn.case118()
-    for gen in net.gen.index[:12]:
-        ppd.create_discrete_gen(net, gen, steps_mw=[0, net.gen.max_p_mw[gen] / 2])
-    yield "commitment, case118", net, {}
-
-    net = pn.case118()
-    pp.runpp(net, **RUNPP)
-    net.line["max_loading_percent"] = 1.3 * net.res_line.loading_percent
-    yield "best effort, case118", net, OUTAGES
-
-
-def timed_study(net: pp.pandapowerNet, **options: Any) -> dict[str, Any]:
-    started_s = time.perf_counter()
+def single_call(net: pp.pandapowerNet, **options: Any) -> tuple[str, float]:
     try:
-        result = ppd.runopp_discrete(net, progress=False, **options)
-        status, confirm_s = result.status, result.timings["confirm"]
+        result = ppd.runopp_discrete(net, **options)
     except pp.OPFNotConverged as error:
-        status, confirm_s = type(error).__name__, 0.0
-    return {"status": status, "total_s": time.perf_counter() - started_s, "confirm_s": confirm_s}
+        return type(error).__name__, np.nan
+    return result.status, result.timings["confirm"]
 
 
-def slowest_step(limit_s: float) -> dict[str, Any]:
-    net = large_case()
-    profiles = {"sgen.p_mw": pd.DataFrame([net.sgen.p_mw, 0.9 * net.sgen.p_mw], index=[0, 1])}
-    summary = ppd.run_timeseries_discrete(
-        net, profiles, time_limit=limit_s, progress=False, **OUTAGES
-    ).summary
-    step = summary.loc[summary.time_s.idxmax()]
-    return {"status": step.status, "total_s": step.time_s, "confirm_s": 0.0}
+def over_time(run: Callable[..., Any]) -> Callable[..., tuple[str, float]]:
+    def study(net: pp.pandapowerNet, time_limit: float, **options: Any) -> tuple[str, float]:
+        profiles = {"sgen.p_mw": pd.DataFrame(np.outer(np.linspace(1, 0.9, STEPS), net.sgen.p_mw))}
+        profiles["sgen.p_mw"].columns = net.sgen.index
+        summary = run(net, profiles, time_limit=time_limit / STEPS, **options).summary
+        return ", ".join(summary.status.unique()), np.nan
+
+    return study
+
+
+def meshed_grid() -> pp.pandapowerNet:
+    """With little room on its lines, so that outages overload many."""
+    net = pn.case1354pegase()
+    pp.runpp(net, **RUNPP)
+    net.line["max_loading_percent"] = (1.3 * net.res_line.loading_percent).clip(lower=100.0)
+    net.trafo["max_loading_percent"] = (1.3 * net.res_trafo.loading_percent).clip(lower=100.0)
+    return net
+
+
+def studies() -> Iterator[Study]:
+    """Each limit is above the time to read the net, and below what the study takes unhindered."""
+    whole = large_net()
+    net = part_of(whole, len(whole.bus))
+    yield "deflation", single_call, net, 2.5, {}
+    yield "branch_and_bound", single_call, net, 8.0, {"method": "branch_and_bound"}
+    yield "literal loop", single_call, net, 4.0, {"refine": False, "shortcuts": False}
+    ranked = copy.deepcopy(net)
+    ranked.sgen["curtailment_priority"] = ranked.sgen.index % 5
+    yield "priorities", single_call, ranked, 4.0, {}
+    net.trafo["tap_changer_type"] = "Ratio"
+    ppd.create_discrete_trafos(net, net.trafo.index[net.trafo.vn_hv_kv > 100], group="station")
+    yield "taps", single_call, net, 4.0, {}
+
+    part = part_of(whole, 2300)
+    yield "time series", over_time(ppd.run_timeseries_discrete), part, 3.0, {}
+    net = copy.deepcopy(part)
+    limits = {"min_p_mw": -0.2, "max_p_mw": 0.2, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    for bus in net.sgen.bus[net.sgen.p_mw.nlargest(5).index]:
+        pp.create_storage(net, bus, 0.0, 0.4, soc_percent=50.0, controllable=True, **limits)
+    yield "schedule", over_time(ppd.run_schedule_discrete), net, 4.5, {}
+    net = copy.deepcopy(part)
+    ppd.create_discrete_switches(net, net.switch.index[net.switch.et == "l"])
+    yield "switching", single_call, net, 6.0, {"objective": "losses"}
+    feeders = part.line.index[part.bus.vn_kv[part.line.from_bus].to_numpy() > 1]
+    cases = {"nminus1_cases": {"line": {"index": feeders}}, "resupply": True}
+    yield "re-supply", single_call, part, 8.0, OUTAGES | cases
+
+    lines = OUTAGES | {"nminus1_cases": {"line": {"index": range(0, 1751, 15)}}}
+    yield "outages", single_call, meshed_grid(), 15.0, lines
+    net = meshed_grid()
+    net.gen["curative"], net.line["max_loading_percent_temporary"] = True, 300.0
+    yield "curative actions", single_call, net, 15.0, lines
+    net = meshed_grid()
+    for gen in net.gen.index[:20]:
+        ppd.create_discrete_gen(net, gen)
+    yield "gens on and off", single_call, net, 10.0, {}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--limit", type=float, default=1.0, help="seconds")
-    limit_s = parser.parse_args().limit
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies every limit")
+    scale = parser.parse_args().scale
     warnings.simplefilter("ignore", ppd.DiscreteOPFWarning)
-    rows = [
-        {"study": name, **timed_study(net, time_limit=limit_s, **options)}
-        for name, net, options in studies()
-    ]
-    table = pd.DataFrame([*rows, {"study": "time series step", **slowest_step(limit_s)}])
-    # The last confirmation comes on top of the limit, and earlier ones count against it.
-    table["overrun_percent"] = (100 * (table.total_s / limit_s - 1)).clip(lower=0)
-    report("time_limit", table, f"time_limit={limit_s:g}; the overrun includes the confirmation.")
+    single_call(ppd.networks.four_bus_feeder(), objective="losses")  # loads the solvers
+    rows = []
+    for name, study, net, limit_s, options in studies():
+        started_s = time.perf_counter()
+        status, confirm_s = study(net, time_limit=scale * limit_s, progress=False, **options)
+        total_s = time.perf_counter() - started_s
+        rows.append((name, len(net.bus), scale * limit_s, status, total_s, confirm_s))
+        print(*rows[-1], flush=True)
+    table = pd.DataFrame(
+        rows, columns=["study", "buses", "limit_s", "status", "total_s", "confirm_s"]
+    )
+    search_s = table.total_s - table.confirm_s.fillna(0.0)
+    table["overrun_percent"] = (100 * (search_s / table.limit_s - 1)).clip(lower=0)
+    report("time_limit", table, "The overrun leaves out confirm_s, where a study reports that.")
 
 
 if __name__ == "__main__":
