@@ -598,6 +598,28 @@ def test_without_a_characteristic_an_sgen_is_clipped_to_its_columns():
     assert replayed(net, enforce_q_lims=True).res_sgen.q_mvar[0] == pytest.approx(-1.0)
 
 
+@pytest.mark.parametrize(
+    ("vm_pu", "q_mvar", "cases"), [(1.03, 3.0, None), (0.99, 1.0, None), (0.99, 1.0, {"line": [2]})]
+)
+def test_a_chosen_voltage_beside_a_gen_that_saturates(vm_pu, q_mvar, cases):
+    """runpp keeps both at the limits that they pass at first."""
+    net = overhead_lines(1, 0.22, (0.95, 1.03))
+    far_end = bus(net, min_vm_pu=0.95, max_vm_pu=1.03)
+    pp.create_lines_from_parameters(net, [1, 1], [far_end] * 2, 2.0, 0.22, 0.4, 0.0, 1.0)
+    pp.create_gen(net, 1, 1.0, vm_pu, min_q_mvar=-0.5, max_q_mvar=0.5, controllable=False)
+    limits = {"min_p_mw": 1.0, "max_p_mw": 1.0, "min_q_mvar": -q_mvar, "max_q_mvar": q_mvar}
+    pp.create_gen(net, far_end, 1.0, 1.03, controllable=True, **limits)
+    ppd.create_discrete_sgen(net, pp.create_sgen(net, far_end, 12.0, sn_mva=12.0))
+    ppd.runopp_discrete(net, "milp", enforce_q_lims=True, nminus1_cases=cases)
+    after = replayed(net, cases and "line 2", enforce_q_lims=True)
+    assert keeps_limits(after)
+    after.sgen.p_mw = min(p_mw for p_mw in (3.6, 7.2, 12.0) if p_mw > after.sgen.p_mw[0] + 0.1)
+    for setpoint_pu in (0.96, 0.99, 1.01, 1.03):
+        after.gen.loc[1, "vm_pu"] = setpoint_pu
+        runpp(after, enforce_q_lims=True)
+        assert not keeps_limits(after)
+
+
 def test_a_search_that_gave_up_is_not_solved_without_its_outages(monkeypatch):
     def gives_up(*arguments):
         answer = run_ranked(*arguments)

@@ -106,9 +106,4 @@ def not_confirmed(violations: pd.DataFrame | None, options: Options) -> Numerica
         if options.solver_options
         else "Check the net for tiny impedances, and replace them by switches."
     )
-    if options.enforce_q_lims:
-        hint += (
-            " With enforce_q_lims, runpp may also hold a controllable source at a Q limit that it "
-            "only passes on its way; then widen that limit."
-        )
     return NumericalError(f"runpp does not confirm the solver's setpoints: {found}. {hint}")

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import functools
 import logging
+from dataclasses import replace
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.methods.ranking import best_within_violations, run_ranked
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
+from pp_discrete_opf.powerflow.reachable import with_reachable_setpoints
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.solvers.nlp import interrupts_restored
@@ -39,6 +41,10 @@ def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:
     with clock.timed("search"):
         intact = _search_intact(snapshot, judge, clock)
         secured = secure(snapshot, intact, judge, clock)
+    answer = intact if secured is None else secured.answer
+    point = None if answer is None else answer.point
+    if point and (posed := with_reachable_setpoints(snapshot.problem, point.space.state(point.z))):
+        return _solve_scenario(replace(snapshot, problem=posed), clock)
     obstacle = intact.failure.obstacle if intact and intact.failure else None
     # Unless the relaxation has failed, more time might have found a solution.
     if clock.ran_out and obstacle != "limits":
