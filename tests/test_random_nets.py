@@ -25,6 +25,7 @@ FAULT_SEEDS = {
     361: "gen that may stop",
     371: "controlled sgen with Q limits",
     640: "setpoint beyond band",
+    1226: "gen's own band",
     1920: "controlled sgen with Q limits",
 }
 # With these, every feature is drawn at least once.

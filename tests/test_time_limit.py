@@ -12,11 +12,13 @@ from helpers import assert_replays, cable, line_net
 import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.methods import ranking
+from pp_discrete_opf.methods.full_space import FullSpace
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.resupply.search import PlanSearch
 from pp_discrete_opf.solvers import bonmin, highs
 from pp_discrete_opf.solvers.ipopt import Ipopt
+from pp_discrete_opf.solvers.nlp import Answer
 from pp_discrete_opf.studies import commitment
 
 # So long that no solver's real clock ever reaches what is left of a limit.
@@ -177,6 +179,23 @@ def test_an_early_end_of_bonmin_shows_in_the_status(verdict, status, monkeypatch
     monkeypatch.setattr(bonmin, "solve", lambda *_: (None, verdict))
     net = ppd.networks.four_bus_feeder()
     assert ppd.runopp_discrete(net, "branch_and_bound", time_limit=1e3 * STEP_S).status == status
+
+
+def test_a_choice_of_steps_that_broke_down_shows_in_the_status(monkeypatch):
+    solve, choices = FullSpace.solve, itertools.count()
+
+    def fails_once(self, remaining, guess, patient):
+        if all(len(levels) == 1 for levels in remaining) and not next(choices):
+            return Answer("failed", "Restoration_Failed", None), None
+        return solve(self, remaining, guess, patient)
+
+    monkeypatch.setattr(FullSpace, "solve", fails_once)
+    net = ring()
+    pp.create_sgen(net, 1, 1.0, controllable=True, min_q_mvar=-1, max_q_mvar=1)
+    net.line["max_loading_percent"] = 50.0
+    result = ppd.runopp_discrete(net, "milp")
+    assert result.status == "incomplete"
+    assert "Restoration_Failed" in result.message
 
 
 def test_a_commitment_that_broke_down_shows_in_the_status(monkeypatch):

@@ -116,6 +116,10 @@ class Search:
             self.tick()
             remaining = [(level,) for level in choice]
             self.tried[choice] = self.relaxation.solve(remaining, start, on_pyomo=on_pyomo)
+            if status := self.relaxation.breakdown:
+                self.clock.breakdown = (
+                    f"A choice of steps was left out: the solver said {status!r}."
+                )
         point = self.tried[choice]
         return None if point is None else Solution(choice, point)
 

@@ -116,7 +116,9 @@ def _relax(search: Search, start: State, options: Options, on_levels: bool) -> F
             found = search.space.point(elastic.relaxed.z)
             relaxed = relaxation.solve_all_levels(found) if found.violation < NEAR else None
             if relaxed is None and found.is_feasible:
-                return Failure("breakdown", None, relaxation.breakdown or "no progress")
+                if relaxation.breakdown:
+                    return Failure("breakdown", None, relaxation.breakdown)
+                relaxed = found  # the limits can be kept only within their tolerances
             if relaxed is None:
                 point = least_violation(elastic) if on_levels else elastic.relaxed
                 return _failure("limits", point)
