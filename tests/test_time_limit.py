@@ -13,6 +13,7 @@ import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.methods import ranking
 from pp_discrete_opf.methods.full_space import FullSpace
+from pp_discrete_opf.powerflow.stacks import Stack
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.resupply.search import PlanSearch
@@ -210,6 +211,20 @@ def test_a_commitment_that_broke_down_shows_in_the_status(monkeypatch):
     result = ppd.runopp_discrete(with_a_gen_that_may_stop(), "milp")
     assert result.status == "incomplete"
     assert "No progress." in result.message
+
+
+def test_a_later_run_of_all_outages_ends_with_the_time(monkeypatch, steps):
+    solve, stacks = Stack.solve, itertools.count(1)
+
+    def slow(*arguments):
+        steps.extend(["outage"] * 1000 * (next(stacks) in (4, 5, 6)))
+        return solve(*arguments)
+
+    monkeypatch.setattr("pp_discrete_opf.security.check._NODES_PER_STACK", 1)
+    monkeypatch.setattr(Stack, "solve", slow)
+    with pytest.raises(ppd.TimeLimitError, match="outage of line"):
+        ppd.runopp_discrete(ring(), "milp", time_limit=500 * STEP_S, **OUTAGES)
+    assert steps.count("outage") == 1000
 
 
 def test_a_reference_that_broke_down_shows_in_the_status(monkeypatch):

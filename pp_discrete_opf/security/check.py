@@ -10,6 +10,7 @@ from itertools import compress
 
 import numpy as np
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem, State
@@ -65,12 +66,14 @@ class OutageCheck:
         problem = replace(problem, cases=(problem.intact, *temporary))
         return with_actions(problem, self.curative, [self.case(at, "nminus1") for at in numbers])
 
-    def assess(self, problem: Problem, state: State) -> Assessment:
-        """Without any action, and without `runpp`."""
+    def assess(self, problem: Problem, state: State, clock: Clock | None = None) -> Assessment:
+        """Without any action, and without `runpp`. It ends with the time of a `clock`."""
         measured = self.columns.blank(len(self.outages))
         q_mvar = np.tile(state.q_mvar[self.controlled], (len(self.outages), 1))
         by_point = self.cases.at("nminus1").state_by_point(state)
         for rows, stack in self._stacks():
+            if clock is not None:
+                clock.remaining_s()
             flows = stack.solve(problem, by_point)
             measured.put(rows, self.columns.of_flows(flows))
             q_mvar[rows] = flows.q_pu[:, self.controlled] * problem.network.base_mva

@@ -124,7 +124,8 @@ class SecureSearch:
                 return Secured(answer, found, {}, self._only_steps)
             state = answer.point.space.state(answer.point.z)
             state = cleaned(self._problem, state) if is_final else state
-            found = self._check.assess(self._problem, state)
+            with self._clock.overtime():
+                found = self._check.assess(self._problem, state, self._clock)
             if answer.failure is not None and answer.failure.obstacle == "method":
                 return Secured(answer, found, {}, only_steps=True)
 
