@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Bools, Floats
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.tables.cells import cell, is_blank
 
 _COLUMNS = ["p_mw", "q_min_mvar", "q_max_mvar"]
@@ -42,6 +43,13 @@ class CapabilityCurve:
 def runpp_reads_curves(net: pandapowerNet) -> bool:
     """Without their characteristic objects, `enforce_q_lims` goes by the Q limit columns."""
     return "q_capability_characteristic" in net
+
+
+def has_curve(net: pandapowerNet, table: str) -> Bools:
+    """SimBench flags all gens, but names no curve and has none. pandapower passes over that."""
+    is_named = ~np.isnan(numbers(net, table, "id_q_capability_characteristic"))
+    has_any = len(net.get("q_capability_curve_table", ())) > 0
+    return flags(net, table, "reactive_capability_curve", False) & (is_named | has_any)
 
 
 def read_curve(net: pandapowerNet, table: str, element: int) -> CapabilityCurve:

@@ -14,7 +14,7 @@ from pandapower import pandapowerNet
 from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.grid.columns import Cells, flags, numbers
-from pp_discrete_opf.grid.curves import CapabilityCurve, read_curve, runpp_reads_curves
+from pp_discrete_opf.grid.curves import CapabilityCurve, has_curve, read_curve, runpp_reads_curves
 from pp_discrete_opf.grid.q_control import QControl
 from pp_discrete_opf.grid.units import UNIT_TABLES, UNLIMITED, Range, Unit
 from pp_discrete_opf.tables.cells import cell
@@ -116,7 +116,7 @@ def _records(
         "controllable": controllable,
         "in_service": in_service,
         "slack": flags(net, table, "slack", table == "ext_grid"),
-        "has_curve": flags(net, table, "reactive_capability_curve", False),
+        "has_curve": has_curve(net, table),
         "scaling": numbers(net, table, "scaling", 1.0),
         "sn_mva": numbers(net, table, "sn_mva"),
         **{name: numbers(net, table, name, 0.0) for name in ("p_mw", "q_mvar", "vm_pu")},
