@@ -13,6 +13,7 @@ from pp_discrete_opf.results.violations import violation_lines
 _CAUSES = {
     "time": "The time limit came before setpoints were found that keep all limits.",
     "limits": "No setpoints were found that keep all limits, even with every device continuous.",
+    "outages": "No setpoints were found that secure these outages, even one at a time.",
     "steps": (
         "No choice of steps was found that keeps all limits. With every device continuous "
         "they could be kept, so only the steps are in the way."
@@ -21,6 +22,7 @@ _CAUSES = {
 _FIXES = {
     "time": "Allow more time.",
     "limits": "Make more units controllable, or widen these limits.",
+    "outages": "Make more units controllable, or widen these limits.",
     "steps": "Add steps, make a unit continuous, or widen these limits.",
     "method": "The default, method='deflation' with refine=True, searches further.",
 }
@@ -40,7 +42,7 @@ def infeasible(
             "be kept, so only the steps are in the way."
         )
     else:
-        is_plain = not has_devices and obstacle != "time"
+        is_plain = not has_devices and obstacle not in ("time", "outages")
         cause = "No setpoints were found that keep all limits." if is_plain else _CAUSES[obstacle]
     fix = _FIXES[obstacle]
     if "outage" in violations and violations.outage.notna().any() and obstacle != "method":
@@ -48,13 +50,12 @@ def infeasible(
         cause += f" {count} {'outages stay' if count > 1 else 'outage stays'} insecure."
         fix = f"{fix[:-1]}; or leave these outages out of nminus1_cases."
     lines = "".join(f"\n  {line}" for line in violation_lines(violations))
-    hint = " on_infeasible='best_effort' writes these setpoints." * (
-        options.on_infeasible == "raise"
-    )
+    effect = "secures the others" if obstacle == "outages" else "writes these setpoints"
+    hint = f" on_infeasible='best_effort' {effect}." * (options.on_infeasible == "raise")
     return InfeasibleError(
         f"{cause} At the least-violating setpoints:{lines}\n{fix}{hint}",
         violations,
-        continuous_feasible=obstacle != "limits",
+        continuous_feasible=obstacle not in ("limits", "outages"),
     )
 
 

@@ -29,6 +29,7 @@ class Security:
     lost_supply: LostSupply
     intact_objective: float  # the optimum without regard to outages
     confirmation: OutageConfirmation  # in the scenario that was solved
+    unsecurable: frozenset[str] = frozenset()  # if any, no setpoints were sought for the others
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,8 @@ class Outcome:
     @cached_property
     def violations(self) -> list[Reading]:
         of_outages = [] if self.security is None else self.security.after.violations()
+        if self.security is not None and (labels := self.security.unsecurable):
+            of_outages = [one for one in of_outages if one.outage in labels] or of_outages
         return [*self.after.violations, *of_outages]
 
     @cached_property

@@ -43,10 +43,14 @@ class Secured:
     assessment: Assessment
     actions: dict[int, Action]
     only_steps: bool  # whether continuous devices could have secured all
+    # Outages that nothing secures even alone, if the search has stopped at them.
+    unsecurable: frozenset[str] = frozenset()
 
     @property
     def obstacle(self) -> Obstacle:
         """What is in the way, if some limit stays violated."""
+        if self.unsecurable:
+            return "outages"
         if self.answer is not None and self.answer.failure is not None:
             return self.answer.failure.obstacle
         return "steps" if self.only_steps else "limits"
@@ -104,8 +108,13 @@ class SecureSearch:
     def _rounds(self, answer: Answer | None, state: State, found: Assessment) -> Secured:
         """Those on the relaxation find most critical outages, and the final ones the rest."""
         is_final, is_first = True, True
+        may_stop = self._options.on_infeasible == "raise"
         while True:
             self._clock.tick("outages")
+            if may_stop and set(self._verdicts.values()) - {"feasible"}:
+                may_stop = False
+                if verdict := self._unsecurable(found, state):
+                    return verdict
             actions: dict[int, Action] | None = None
             if is_final:
                 self._latest = Secured(answer, found, actions := {}, self._only_steps)
@@ -128,6 +137,35 @@ class SecureSearch:
                 found = self._check.assess(self._problem, state, self._clock)
             if answer.failure is not None and answer.failure.obstacle == "method":
                 return Secured(answer, found, {}, only_steps=True)
+
+    def _unsecurable(self, found: Assessment, state: State) -> Secured | None:
+        """One such outage makes the run an error, so name them all and spare the others' rounds.
+
+        None if the least violation proves the verdicts wrong.
+        """
+        # An outage that is secure at these setpoints needs no verdict.
+        doubtful = dict.fromkeys([*self._verdicts, *self._violated(found, {})])
+        hopeless = [key for key in doubtful if self._verdict(key, state) != "feasible"]
+        solvable = [key for key in hopeless if self._verdicts[key] == "infeasible"]
+        cases = {
+            key: replace(self._case(key, state), elastic_weight=1.0)
+            for key in solvable[:_MOST_UNSECURED]
+        }
+        options = self._options.for_inner_search()
+        answer = run_method(self._with(cases), state, options, self._clock, self._judge)
+        if answer.failure is not None or answer.point is None:
+            return None
+        state = cleaned(self._problem, answer.point.space.state(answer.point.z))
+        found = self._check.assess(self._problem, state, self._clock)
+        actions: dict[int, Action] = {}
+        outages = sorted({key.outage for key in hopeless})
+        self._find_actions(actions, found, state, answer.point)
+        labels = frozenset(
+            found.outages[at].label
+            for at in outages
+            if at not in actions and found.violations_of(at)
+        )
+        return Secured(answer, found, actions, False, labels) if labels else None
 
     def _find_actions(
         self, actions: dict[int, Action], found: Assessment, state: State, point: Point | None

@@ -58,6 +58,7 @@ def confirmed_with_outages(
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
         confirmation=confirmation,
+        unsecurable=secured.unsecurable,
     )
     return replace(outcome, security=security)
 
