@@ -63,13 +63,22 @@ def congested(net: pp.pandapowerNet, study_case: str) -> pp.pandapowerNet | None
     for (table, column), by_case in values.items():
         if len(net[table]):
             net[table][column] = by_case.loc[study_case]
+    # The study case moves only the ext_grids' voltage, but other sources share their buses.
+    net.gen["vm_pu"] = net.dcline[["vm_from_pu", "vm_to_pu"]] = net.ext_grid.vm_pu.max()
     net.storage = net.storage.iloc[:0]
     net.load = net.load.fillna(dict.fromkeys(LOAD_SHARE_COLUMNS, 0.0))
     net.bus[["min_vm_pu", "max_vm_pu"]] = [MIN_VM_PU, MAX_VM_PU]
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
     net.sgen["controllable"] = net.gen["controllable"] = False
     stepwise = net.sgen.p_mw[net.sgen.p_mw > 0].nlargest(MOST_STEPWISE).index.sort_values()
+    if len(net.gen):
+        # No study case dispatches the power plants. Here they cover the load, and slacks the rest.
+        net.gen["p_mw"] *= net.load.p_mw.sum() / net.gen.p_mw.sum()
+        net.sgen["p_mw"] *= FEED_IN_STEP**-10
+        net.ext_grid = net.ext_grid.drop(columns=net.ext_grid.filter(regex="^(min|max)_").columns)
+        net.gen = net.gen.drop(columns=net.gen.filter(regex="^(min|max)_").columns)
     is_congested = False
+
     while not is_congested:
         try:
             pp.runpp(net, **RUNPP)

@@ -39,9 +39,9 @@ class _Removal:
 
 
 def deflate(
-    search: Search, relaxed: Point, options: Options, judge: Judge | None
+    search: Search, relaxed: Point, options: Options, judge: Judge | None, below: float = math.inf
 ) -> Solution | None:
-    """The solution that the loop ends on, or None at a dead end.
+    """The solution that the loop ends on; None at a dead end, or once it cannot end `below`.
 
     Without `options.shortcuts` this is the literal loop: a solve and all power flows for each
     removal. With them, a round removes levels until one moves the relaxed point, and in a large
@@ -49,7 +49,7 @@ def deflate(
     """
     scorer = Scorer(search.space, options, judge, search.clock)
     on_pyomo = runs_on_pyomo(search, options)
-    return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed)
+    return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed, below)
 
 
 def runs_on_pyomo(search: Search, options: Options) -> bool:
@@ -64,11 +64,13 @@ class _Deflation:
         self._trail: list[tuple[_Removal, bool]] = []  # and whether its other branch is untried
         self._backtracks = 0
 
-    def run(self, relaxed: Point) -> Solution | None:
+    def run(self, relaxed: Point, below: float) -> Solution | None:
         point: Point | None = relaxed
         if self._on_pyomo and "pyomo" not in self._search.stages["relaxation"].forms:
             point = self._solve(relaxed) or relaxed
         while point is not None and self._is_open:
+            if point.merit >= below:
+                return None
             point = self._round(point)
             while point is None and self._backtracks < _MOST_BACKTRACKS and self._trail:
                 point = self._backtrack()

@@ -18,10 +18,8 @@ from pp_discrete_opf.methods.search import Choice
 MOST_ROWS = 80
 # What each multiplier is tried at, as a multiple of the LP's.
 _FACTORS = np.array([0.0, 0.5, 0.85, 1.2, 1.7, 4.0])
-# Far above any cost, so that a row which cannot be kept any more prunes the node.
-_FEASIBILITY_PRICE = 1e6
 # HiGHS's feasibility tolerance, so that both accept the same choices.
-_ROW_NOISE = 1e-7
+ROW_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -43,7 +41,7 @@ def solve(
     can_bind = np.maximum.reduceat(problem.usage, firsts, axis=1).sum(axis=1) > problem.upper
     if can_bind.sum() > MOST_ROWS:
         return None, False
-    usage, upper = problem.usage[can_bind], problem.upper[can_bind] + _ROW_NOISE
+    usage, upper = problem.usage[can_bind], problem.upper[can_bind] + ROW_NOISE
     own = Knapsack(problem.counts, problem.cost, usage, upper, problem.multipliers[can_bind])
     choices, is_complete = _beam(own, firsts, below, width)
     levels = firsts + choices
@@ -59,25 +57,28 @@ def solve(
 def _prices(problem: Knapsack) -> Floats:
     """Vectors of multipliers, each of which gives a valid lower bound.
 
-    In order: the LP's; none; each binding row's varied alone; huge ones, which prove infeasibility.
+    In order: the LP's; none; each binding row's varied alone.
     """
     multipliers = problem.multipliers.clip(0)
     own = np.eye(len(multipliers))
     varied = multipliers + (_FACTORS[:, None, None] - 1) * (own * multipliers)[multipliers > 0]
-    return np.vstack([multipliers, 0 * multipliers, *varied, _FEASIBILITY_PRICE * own])
+    return np.vstack([multipliers, 0 * multipliers, *varied])
 
 
 def _beam(problem: Knapsack, firsts: Ints, below: float, width: int) -> tuple[Ints, bool]:
     """The choices whose bound stays under `below`, keeping the `width` best of each layer.
 
     bound(λ) = Σ chosen (cost + λ·usage) + Σ open devices' least (cost + λ·usage) - λ·upper
+
+    Each row is a bound as well: its least usage must stay under its `upper`.
     """
     counts, prices = problem.counts, _prices(problem)
-    terms = problem.cost + prices @ problem.usage
+    terms = np.vstack([problem.cost + prices @ problem.usage, problem.usage])
     least = np.minimum.reduceat(terms, firsts, axis=1)
     rises = terms - np.repeat(least, counts, axis=1)
-    bounds = (least.sum(axis=1) - prices @ problem.upper)[:, None]
-    bounds -= min(below, bounds[1, 0] + rises[1].sum() + 1)  # no choice costs more than that
+    bounds = (least.sum(axis=1) - np.r_[prices @ problem.upper, problem.upper])[:, None]
+    # No choice costs more than that.
+    bounds[: len(prices)] -= min(below, bounds[1, 0] + rises[1].sum() + 1)
     is_viable = (bounds + rises).max(axis=0) < 0
     options = np.add.reduceat(is_viable, firsts)
     if not options.all():
@@ -89,13 +90,13 @@ def _beam(problem: Knapsack, firsts: Ints, below: float, width: int) -> tuple[In
     viable = np.split(np.flatnonzero(is_viable), np.cumsum(options)[:-1])
     bounds = bounds + rises[:, is_viable & np.repeat(options == 1, counts)].sum(axis=1)[:, None]
     bounds, rises = bounds.astype(np.float32), rises.astype(np.float32)  # `solve` checks exactly
-    varied = slice(2, len(prices) - len(problem.upper))
+    varied = slice(2, len(prices))
     trail, is_complete = [], True
     for device in np.argsort(-spreads.sum(axis=0), kind="stable").tolist():
         if options[device] == 1:
             continue
         parents = bounds.shape[1]
-        bounds = (rises[:, viable[device], None] + bounds[:, None]).reshape(len(prices), -1)
+        bounds = (rises[:, viable[device], None] + bounds[:, None]).reshape(len(terms), -1)
         kept = np.flatnonzero(bounds.max(axis=0) < 0)
         if len(kept) > width:
             # Rows far apart each lose something to the steps. No single bound sees the sum.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,17 +12,17 @@ from scipy.sparse import csr_matrix, vstack
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.methods import knapsack
+from pp_discrete_opf.methods import exchange, knapsack
 from pp_discrete_opf.methods.search import Choice
 from pp_discrete_opf.solvers import highs
 
-# Up to this size the beam search misses so little that HiGHS is not asked as well.
+# Up to this size the beam search misses so little that nothing else is tried.
 _MOST_BINARIES_FOR_THE_BEAM = 80
 # Up to about this width a layer's time is mostly NumPy's overhead, so a narrower saves little.
 _BEAM_WIDTH = 300
 # A count of nodes, unlike a time, ends the search at the same point on every machine.
 _NODES_TIMES_BINARIES = 400_000
-# With more binaries that tree ends far from the optimum, and searching neighbourhoods is quicker.
+# With more binaries a tree ends far from the optimum, and searching neighbourhoods is quicker.
 _MOST_BINARIES_FOR_THE_TREE = 200
 # Below this, filling an array is quicker than setting up SciPy's sparse matrices.
 _MOST_DENSE_ENTRIES = 20_000
@@ -92,8 +92,12 @@ def solve(
     below: float,
     gap: float,
     clock: Clock,
+    near: Choice | None = None,
 ) -> Pick | None:
-    """The best choice that is not excluded and costs less than `below`, to within `gap`."""
+    """The best choice that is not excluded and costs less than `below`, to within `gap`.
+
+    Among many it is just a good one, and if possible close to `near`, where the model is exact.
+    """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
         return program.priced(
@@ -106,13 +110,21 @@ def solve(
     if not len(program.cost):
         rows = (program.on_levels, program.upper, relaxed.multipliers[: len(program.upper)])
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
-        choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
-        if choice is not None:
-            return program.priced(choice, program.cost)
+        choice, is_proven = None, False
+        if binaries.count <= _MOST_BINARIES_FOR_THE_TREE:
+            choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
         is_small = (
             binaries.count <= _MOST_BINARIES_FOR_THE_BEAM and len(rows[1]) <= knapsack.MOST_ROWS
         )
-        if is_proven or (is_small and below < np.inf):
+        if not (is_proven or is_small):
+            good_enough = min(below, relaxed.objective + binaries.offset + gap)
+            choices = _by_exchanges(problem, binaries, (near, choice), gap, clock)
+            choice = (
+                _first_of_the_best(program, choices, excluded, good_enough, below, gap) or choice
+            )
+        if choice is not None:
+            return program.priced(choice, program.cost)
+        if is_proven or below < np.inf:
             return None
     # HiGHS prunes by a start, and so gets the incumbent although that is excluded: newer
     # versions ignore `objective_bound` in a MILP, and a row in its place is slower.
@@ -121,6 +133,38 @@ def solve(
     if pick is not None and pick.choice in excluded:  # this linearisation flatters it
         return by_highs(program, excluded, None, below, gap, clock)
     return pick
+
+
+def _by_exchanges(
+    problem: knapsack.Knapsack,
+    binaries: _Binaries,
+    starts: Iterable[Choice | None],
+    gap: float,
+    clock: Clock,
+) -> Iterator[Choice | None]:
+    """From each start, and last from the rounded relaxation."""
+    for start in filter(None, starts):
+        yield exchange.improved(problem, start, gap / binaries.count)
+    rounded = binaries.choice(highs.dive(binaries.as_program(()), gap, clock.remaining_s()))
+    yield exchange.improved(problem, rounded, gap / binaries.count)
+
+
+def _first_of_the_best(
+    program: LevelProgram,
+    choices: Iterable[Choice | None],
+    excluded: Collection[Choice],
+    good_enough: float,
+    below: float,
+    gap: float,
+) -> Choice | None:
+    costs: dict[Choice, float] = {}
+    for choice in choices:
+        if choice is not None and choice not in excluded:
+            costs[choice] = program.priced(choice, program.cost).objective
+            if costs[choice] < good_enough:
+                break
+    most = min(below, min(costs.values(), default=np.inf) + gap)
+    return next((choice for choice, cost in costs.items() if cost < most), None)
 
 
 def by_highs(

@@ -72,7 +72,9 @@ class LinearModel:
         every = _Cuts(*(np.concatenate(part) for part in zip(*map(_fields, cuts), strict=True)))
         on_levels = self._effects(every.slopes, centre)
         if second_order:
-            on_levels[: len(rows)] += self._second_order(centre, rows, on_levels[: len(rows)])
+            on_levels[: len(rows)] += self._second_order(
+                centre, centre_cuts, on_levels[: len(rows)]
+            )
         program, kept, effects = self._program(centre, every, on_levels)
         limit, gap = MERIT_SCALE * (below - centre.smooth_merit), MERIT_SCALE * gap
         pick = None
@@ -82,7 +84,10 @@ class LinearModel:
                 pick = self._by_parts(program, parts, every.rows[kept], centre, rejected, gap)
         if pick is None:
             incumbent = None if search.best is None else search.best.choice
-            pick = level_program.solve(program, search.tried, incumbent, limit, gap, search.clock)
+            near = self._choice_at(centre)
+            pick = level_program.solve(
+                program, search.tried, incumbent, limit, gap, search.clock, near
+            )
         if pick is None or pick.objective >= limit or pick.choice in search.tried:
             return None
         controls, count = centre.controls.copy(), len(self._counts)
@@ -91,6 +96,15 @@ class LinearModel:
             controls[:, None], self._firsts + pick.choice, np.zeros(count, int)
         )
         return Proposal(pick.choice, controls)
+
+    def _choice_at(self, centre: Point) -> Choice | None:
+        """None if a device is between its levels."""
+        choice = self._search.nearest(centre.settings)
+        return (
+            choice
+            if np.allclose(self._levels[self._firsts + choice], centre.controls[: len(choice)])
+            else None
+        )
 
     def _effects(self, slopes: Floats, centre: Point) -> Floats:
         return self._space.controls.level_effects(
@@ -129,16 +143,15 @@ class LinearModel:
             if slopes.any() and excess <= 0:
                 yield _Cuts(np.array([-1]), np.array([excess]), slopes[None])
 
-    def _second_order(self, centre: Point, rows: Ints, predicted: Floats) -> Floats:
+    def _second_order(self, centre: Point, cuts: _Cuts, predicted: Floats) -> Floats:
         """Per row and level, how far that level alone stays below the tangent's prediction.
 
         In a large grid one power flow serves a level of each part.
         """
+        rows = cuts.rows
         parts = [Part(np.arange(len(rows)), np.arange(len(self._counts)))]
         if len(self._counts) >= FEWEST_DEVICES_TO_SPLIT:
-            parts = split(centre.sensitivities(rows), self._always_linked(len(centre.controls)))[
-                :-1
-            ]
+            parts = split(cuts.slopes, self._always_linked(len(centre.controls)))[:-1]
         moved = self._levels != centre.controls[self._device_of]
         levels_by_part = [
             np.flatnonzero(np.isin(self._device_of, part.columns) & moved) for part in parts
@@ -215,7 +228,8 @@ class LinearModel:
         count, tolerance = len(self._counts), self._space.rows.tolerance
         choice = np.array(self._search.nearest(centre.settings))
         continuous = np.zeros(len(program.cost))
-        seen: dict[int, Floats] = {}
+        seen: set[int] = set()
+        is_on_levels = self._choice_at(centre) is not None
         for _ in range(_MOST_SWEEPS):
             before = choice.copy()
             for number, part in reversed(list(enumerate(parts))):
@@ -229,7 +243,7 @@ class LinearModel:
                 upper = subprogram.upper - total + subprogram.usage(present)
                 if number in seen and (subprogram.usage(present) <= upper + 1e-7).all():
                     continue
-                seen[number], hard = upper, rows[part.rows][rows[part.rows] >= 0]
+                hard = rows[part.rows][rows[part.rows] >= 0]
                 hard = hard[self._space.is_hard[hard]]
                 excluded: Collection[Choice] = {
                     tuple(np.array(tried)[devices].tolist())
@@ -241,9 +255,12 @@ class LinearModel:
                     excluded,
                     present.choice,
                     np.inf,
-                    gap / len(parts),
+                    # Later sweeps only mend what the other parts have since broken.
+                    gap if number in seen else gap / len(parts),
                     self._search.clock,
+                    present.choice if is_on_levels or number in seen else None,
                 )
+                seen.add(number)
                 if pick is None:
                     return None
                 choice[devices], continuous[others] = pick.choice, pick.continuous

@@ -111,6 +111,8 @@ class SequentialMilp:
         gap = RELATIVE_GAP * abs(merit - best.point.constant_merit)
         if space.is_curved:
             return max(SAME_MERIT, gap)
+        if distance := self._search.accepted_distance:
+            return max(SAME_MERIT, distance / 2)
         pairs = zip(self._search.devices, best.choice, strict=True)
         if any(device.moves[level] for device, level in pairs):
             return SAME_MERIT  # an equally good choice may move fewer steps

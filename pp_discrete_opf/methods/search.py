@@ -81,6 +81,13 @@ class Search:
             return False
         return abs(self.best.point.merit - self.relaxed.merit) < self.accepted_distance
 
+    @property
+    def merit_to_beat(self) -> float:
+        """Among few devices even a poorer solution is of use, as the start of another search."""
+        if self.best is None or not self.accepted_distance:
+            return math.inf
+        return self.best.point.merit - self.accepted_distance
+
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[Stage]:
         """A stage that is entered again goes on where it was, and is listed where it ends."""

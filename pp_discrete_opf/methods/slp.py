@@ -11,7 +11,7 @@ import numpy as np
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.reduced.active_set import ActiveSet
-from pp_discrete_opf.reduced.space import ControlSpace, Point
+from pp_discrete_opf.reduced.space import ACCEPTED_TOLERANCES, ControlSpace, Point
 from pp_discrete_opf.reduced.tangent import MERIT_SCALE, REACH_PU, SCALED_TOLERANCE, tangent
 from pp_discrete_opf.solvers import highs
 
@@ -23,9 +23,15 @@ _MOST_HALVINGS = 4
 _VIOLATION_PRICE = 1e6
 # In multiples of the tolerance: a relaxed point must leave nearly all of it to the steps.
 _ON_THE_LIMIT = 1e-3
+# A violation is the least once the LP can take off no more than this share of it.
+_SETTLED = 1e-3
+# The same for a mere verdict: tangents that leave nine tenths of a violation will not mend it.
+_LAST_BIT = 0.1
 _SMALL_STEP = 1e-4  # as a share of a control's range; the error that is left is about its square
 # Twice the error of a power flow, so a smaller gain may be noise.
 _SMALL_GAIN = 2e-9
+# A tenth of the MILP's gap. In a large grid, the zigzag below it would take most of the steps.
+_SETTLED_MERIT = 1e-5
 # Each is a dense row of the LP and an adjoint solve, which the sparse Pyomo model does not need.
 _MOST_ELASTIC_ROWS = 600
 
@@ -49,10 +55,15 @@ def solve(
     clock: Clock,
     until_feasible: bool = False,
 ) -> Point | None:
-    """A local optimum, or else a point of locally least violation; None if undecided."""
+    """A local optimum, or else a point of locally least violation; None if undecided.
+
+    `until_feasible` asks for no optimum, and takes the shortest way to the limits.
+    """
     space, point = start.space, start
     span = np.minimum(space.controls.upper - space.controls.lower, REACH_PU)
     radius, last_step = np.full(len(lower), REACH_PU * 1e3), np.zeros(len(lower))
+    # The violation at which to stop, once the merit no longer counts.
+    enough, last_merit = ACCEPTED_TOLERANCES if until_feasible else None, np.inf
     for _ in range(_MOST_STEPS):
         if (
             not point.has_sensitivities
@@ -61,18 +72,24 @@ def solve(
             return None
         down, up = lower - point.controls, upper - point.controls
         is_inside = bool((down <= 0).all() and (up >= 0).all())
-        if until_feasible and is_inside and point.is_feasible:
+        if enough and is_inside and point.violation <= enough:
             return point
         if active.extend(point):
             last_step = np.zeros(len(lower))  # turning back from a new limit is no zigzag
         reach = np.where(np.isinf(up - down), np.minimum(radius, REACH_PU), radius)
-        planned = _step(point, active, np.maximum(down, -reach), np.minimum(up, reach), clock)
+        down, up = np.maximum(down, -reach), np.minimum(up, reach)
+        planned = (_shortest_step if enough else _step)(point, active, down, up, clock)
         if planned is None:
             return None
         step, merit, violation = planned
+        if active.is_large and abs(merit - last_merit) <= _SETTLED_MERIT * abs(merit):
+            enough = enough or _ON_THE_LIMIT
+        last_merit = merit if violation <= _ON_THE_LIMIT else np.inf
         is_limited = abs(step) >= reach * (1 - 1e-9)
         if violation > _ON_THE_LIMIT:
-            if is_inside and point.violation - violation <= 1e-3 * violation:
+            is_rough = until_feasible and violation > 1 and not is_limited.any()
+            share = _LAST_BIT if is_rough else _SETTLED
+            if is_inside and point.violation - violation <= share * violation:
                 return None if is_limited.any() and point.violation < 1e2 else point
         elif is_inside and point.violation <= _ON_THE_LIMIT and _is_flat(point, merit):
             return point
@@ -113,11 +130,42 @@ def _step(
         np.concatenate([down, model.floors, [0.0]]),
         np.concatenate([up, np.full(len(model.floors) + 1, np.inf)]),
     )
+    x = _solved(program, clock)
+    if x is None:
+        return None
+    merit = point.smooth_merit + float(model.cost @ x[:-1]) / MERIT_SCALE
+    return x[: len(down)], merit, x[-1] / SCALED_TOLERANCE
+
+
+def _shortest_step(
+    point: Point, active: ActiveSet, down: Floats, up: Floats, clock: Clock
+) -> tuple[Floats, float, float] | None:
+    """As `_step`, but the moves are the cost. Each is a rise less a fall."""
+    is_hard = point.space.is_hard[active.rows]
+    model = tangent(point, active.rows[is_hard], active.slopes(point)[is_hard])
+    program = highs.Program(
+        np.append(np.ones(2 * len(down)), _VIOLATION_PRICE),
+        np.hstack([model.matrix, -model.matrix, np.full((len(model.upper), 1), -1.0)]),
+        model.upper,
+        np.concatenate([down, -up, [0.0]]).clip(0),
+        np.concatenate([up, -down, [np.inf]]).clip(0),
+    )
+    x = _solved(program, clock)
+    if x is None:
+        return None
+    if (violation := x[-1] / SCALED_TOLERANCE) > 1:
+        # For the last bit of a violation all controls would go to their ends, and never settle.
+        program.lowest[-1] = x[-1] * (1 + _LAST_BIT / 2)
+        x = _solved(program, clock)
+    if x is None:
+        return None
+    rise, fall = x[:-1].reshape(2, -1)
+    return rise - fall, point.merit, violation
+
+
+def _solved(program: highs.Program, clock: Clock) -> Floats | None:
     try:
         found = highs.solve(program, clock.remaining_s())
     except highs.HighsError:
         return None
-    if found is None:
-        return None
-    merit = point.smooth_merit + float(model.cost @ found.x[:-1]) / MERIT_SCALE
-    return found.x[: len(down)], merit, found.x[-1] / SCALED_TOLERANCE
+    return None if found is None else found.x

@@ -18,7 +18,7 @@ from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.active_set import NEAR
 from pp_discrete_opf.reduced.space import Point
 
-Obstacle = Literal["limits", "steps", "method", "power_flow", "breakdown", "time"]
+Obstacle = Literal["limits", "outages", "steps", "method", "power_flow", "breakdown", "time"]
 
 
 @dataclass(frozen=True)
@@ -151,7 +151,7 @@ def _refine(
     if search.is_near_relaxation and not runs_on_pyomo(search, options):
         return None
     with search.stage("deflation"):
-        deflated = deflate(search, relaxed, options, judge)
+        deflated = deflate(search, relaxed, options, judge, search.merit_to_beat)
         search.offer(deflated)
     with search.stage(name):
         search.offer(search.best)

@@ -9,8 +9,9 @@ from pp_discrete_opf.reduced.space import ControlSpace, Point
 
 # In multiples of the tolerance: a limit this near may soon bind.
 NEAR = 100.0
+# The cosine of two rows' slopes from which the worse one keeps both, or nearly: about 8 degrees.
 _PARALLEL = 0.99
-_FEWEST_TRIED = 48
+_FEWEST_TRIED = 48  # per round; each costs an adjoint solve, and few are unlike all others
 
 
 class ActiveSet:
@@ -21,20 +22,27 @@ class ActiveSet:
         # A row that another has stood in for is looked at again only once it is violated.
         self._threshold = np.full(len(rows), -NEAR)
         self._slopes: dict[int, Floats] = {}  # by row, as last computed
+        self._share_then = np.full(len(rows), np.inf)  # the row's excess there, in tolerances
 
     @property
     def rows(self) -> Ints:
         return np.flatnonzero(self._is_active)
 
-    def slopes(self, point: Point) -> Floats:
-        """The sensitivities of `rows`, which are exact for those that are near or violated.
+    @property
+    def is_large(self) -> bool:
+        """Whether the sensitivities take more than one batch."""
+        return len(self.rows) > self._space.batch_size
 
-        Where they take more than one batch, a far limit keeps its last ones: it only bounds a step.
+    def slopes(self, point: Point) -> Floats:
+        """The sensitivities of `rows`. If the set is large, some are kept from before.
+
+        Those of a far limit only bound a step, and those of one that has not moved hardly change.
         """
-        rows, table = self.rows, self._space.rows
-        is_due = point.excess[rows] > -NEAR * table.tolerance[rows]
-        is_due |= ~self._space.is_hard[rows] | (len(rows) <= self._space.batch_size)
-        due = rows[is_due | ~np.isin(rows, list(self._slopes))]
+        rows, share = self.rows, point.excess / self._space.rows.tolerance
+        is_due = (share[rows] > -NEAR) & (abs(share - self._share_then)[rows] > NEAR)
+        is_due |= ~self._space.is_hard[rows] | (not self.is_large)
+        due = rows[is_due | np.isinf(self._share_then[rows])]
+        self._share_then[due] = share[due]
         self._slopes.update(zip(due.tolist(), point.sensitivities(due), strict=True))
         shape = (len(rows), len(point.controls))
         return np.array([self._slopes[row] for row in rows.tolist()]).reshape(shape)

@@ -30,6 +30,9 @@ _OPTIONS = {
     "mip_pool_soft_limit": 10,
     "mip_pscost_minreliable": 0,
 }
+_WHOLE = 1e-6  # ten times the feasibility tolerance
+# Per solve of a dive. It then takes about ten, and ends as well as with one column at a time.
+_SHARE_ROUNDED = 0.25
 # With these, there is a point or there is none; any other status is a breakdown.
 _ORDERLY = (
     _Status.kOptimal,
@@ -77,13 +80,7 @@ def solve(
     """
     # Presolve costs a small LP more than it saves, but can rescue a badly scaled one.
     for presolve in ("on", "off") if program.whole_count else ("off", "on"):
-        # A new instance each time, since HiGHS counts all of an instance's solves as its time.
-        highs = highspy.Highs()
-        settings = {**_OPTIONS, **(options or {}), "time_limit": seconds, "presolve": presolve}
-        for name, value in settings.items():
-            highs.setOptionValue(name, value)
-        if _pass(highs, program) == highspy.HighsStatus.kError:
-            raise HighsError("HiGHS refused a linear model. Check the net for tiny impedances.")
+        highs = _loaded(program, {**(options or {}), "time_limit": seconds, "presolve": presolve})
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         _run_on_one_thread(highs)
@@ -102,6 +99,36 @@ def solve(
         f"HiGHS stopped with {highs.modelStatusToString(status)!r}. A solution may exist. "
         "Check the net for tiny impedances and huge limits, or try method='two_step'."
     )
+
+
+def dive(program: Program, gap: float, seconds: float) -> Floats:
+    """Round a linear program's optimum down, the dearest columns first, and let the rest make up.
+
+    It ends once rounding all costs less than `gap`. The answer need not keep the rows.
+    """
+    highs, x = _loaded(program, {"time_limit": seconds, "presolve": "off"}), program.lowest
+    while True:
+        _run_on_one_thread(highs)
+        if highs.getModelStatus() != _Status.kOptimal:
+            return x
+        relaxed = np.array(highs.getSolution().col_value)
+        x = np.floor(relaxed + _WHOLE)
+        fractional = np.flatnonzero(relaxed - x > _WHOLE)
+        if not len(fractional) or abs(program.cost) @ (relaxed - x) < gap:
+            return x
+        dearest = fractional[np.argsort(-abs(program.cost[fractional]), kind="stable")]
+        fixed = dearest[: math.ceil(_SHARE_ROUNDED * len(dearest))].astype(np.int32)
+        highs.changeColsBounds(len(fixed), fixed, x[fixed], x[fixed])
+
+
+def _loaded(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
+    """A new instance each time, since HiGHS counts all of an instance's solves as its time."""
+    highs = highspy.Highs()
+    for name, value in {**_OPTIONS, **options}.items():
+        highs.setOptionValue(name, value)
+    if _pass(highs, program) == highspy.HighsStatus.kError:
+        raise HighsError("HiGHS refused a linear model. Check the net for tiny impedances.")
+    return highs
 
 
 def _pass(highs: highspy.Highs, program: Program) -> Any:
