@@ -15,9 +15,11 @@ class Oracle:
     def __init__(self, net, buses, outages=(), fed_per_mw=1.0, flow_limit="current", **options):
         """`outages` are lists of the (table, element) pairs that fail."""
         net = copy.deepcopy(net)
-        net.sgen = net.sgen.drop(columns="curative", errors="ignore")
-        self.sgens = {bus: pp.create_sgen(net, bus, 0.0) for bus in buses}
-        self.judge, self.fed_per_mw = Judge(net, options, flow_limit), complex(fed_per_mw)
+        self.table = "load" if fed_per_mw.real < 0 else "sgen"
+        net[self.table] = net[self.table].drop(columns="curative", errors="ignore")
+        self.plants = {bus: getattr(pp, f"create_{self.table}")(net, bus, 0.0) for bus in buses}
+        self.judge = Judge(net, options, flow_limit)
+        self.mva_per_mw = complex(fed_per_mw / fed_per_mw.real)
         self.outages = [(), *outages]
 
     def readings(self, setpoints, failed):
@@ -27,13 +29,15 @@ class Oracle:
     def setpoints(self, plants_mw, positions=()):
         setpoints = dict(positions)
         for bus, p_mw in plants_mw.items():
-            setpoints["sgen", self.sgens[bus], "p_mw"] = p_mw * self.fed_per_mw.real
-            setpoints["sgen", self.sgens[bus], "q_mvar"] = p_mw * self.fed_per_mw.imag
+            setpoints[self.table, self.plants[bus], "p_mw"] = p_mw * self.mva_per_mw.real
+            setpoints[self.table, self.plants[bus], "q_mvar"] = p_mw * self.mva_per_mw.imag
         return setpoints
 
     def keeps_limits(self, plants_mw, positions=(), tolerances=1.0):
-        """A limit violated without the plants may stay so, unless the positions end that."""
+        """A limit violated without the plants may stay so, unless the positions end that.
 
+        An overload that half the plants' power ends is a new one.
+        """
         for failed in self.outages:
             if (before := self.readings({}, failed)) is None:
                 continue
@@ -51,6 +55,10 @@ class Oracle:
                     return False
                 if row.value < min(row.low, max(values)) - room:
                     return False
+                if row.quantity == "loading_percent":
+                    half_mw = {bus: p_mw / 2 for bus, p_mw in plants_mw.items()}
+                    if self.readings(self.setpoints(half_mw, positions), failed)[key].excess < 0:
+                        return False
         return True
 
     def bisected_mw(self, bus, high_mw=1.0, precision=1e-3):
@@ -71,6 +79,17 @@ class Oracle:
                 more = {bus: 1.01 * p_mw + 1e-6}
                 if any(self.keeps_limits(more, positions, 0.0) for positions in all_positions):
                     yield bus, "too small"
+
+
+def with_controllers(net, bus, p_mw, failed_line=None):
+    """Solved by `runpp(run_control=True)` with a new sgen, and whether it keeps the limits."""
+    net = copy.deepcopy(net)
+    pp.create_sgen(net, bus, p_mw)
+    net.line["in_service"] = net.line.index != failed_line
+    pp.runpp(net, run_control=True, numba=False)
+    is_in_band = net.res_bus.vm_pu.between(net.bus.min_vm_pu - 1e-5, net.bus.max_vm_pu + 1e-5)
+    loadings = [*net.res_line.loading_percent.dropna(), *net.res_trafo.loading_percent]
+    return net, is_in_band.all() and max(loadings) <= 100.001
 
 
 def positions_of(result, bus):

@@ -19,7 +19,8 @@ from helpers import (
     raises_input_error,
     runpp,
 )
-from hosting_oracle import Oracle, positions_of, positions_of_draw
+from hosting_oracle import Oracle, positions_of, positions_of_draw, with_controllers
+from pandapower.control import ContinuousTapControl, DiscreteTapControl
 from random_nets.draw import draw
 
 import pp_discrete_opf as ppd
@@ -145,7 +146,9 @@ def test_a_violated_limit_stops_only_a_plant_that_makes_it_worse():
     pp.create_load(net, 1, 14.0)
     generation = ppd.run_hosting_capacity(net, [1, 2])
     assert generation.violations_before[["table", "element"]].values.tolist() == [["line", 0]]
-    assert generation.capacity.capacity_mw[1] > 27
+    pp.create_sgen(reversed_net := copy.deepcopy(net), 1, generation.capacity.capacity_mw[1])
+    runpp(reversed_net)  # the other way, the line has its own limit again
+    assert reversed_net.res_line.loading_percent[0] == pytest.approx(100, abs=0.1)
     assert list(Oracle(net, [1, 2]).faults(generation)) == []
     assert ppd.run_hosting_capacity(net, 1, kind="load").capacity.capacity_mw[1] < 1e-3
 
@@ -335,11 +338,124 @@ def test_a_violation_that_a_tap_ends_excuses_none_of_the_plant():
     assert result.capacity.capacity_mw[2] <= 1.001 * neutral_mw
 
 
-def test_a_new_load_beside_voltage_dependent_ones_is_told():
+def test_a_new_load_beside_voltage_dependent_ones_is_what_runpp_makes_of_it():
+    net = line_net(4)
+    net.line["length_km"] = 8.0
+    pp.create_loads(net, [1, 3], 0.5, const_z_p_percent=100.0)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="at bus 3 a new load"):
+        result = ppd.run_hosting_capacity(net, [3, 2], kind="load")
+    assert result.capacity.index.tolist() == [3, 2]
+    for at in (2, 3):
+        pp.create_load(loaded := copy.deepcopy(net), at, result.capacity.capacity_mw[at])
+        runpp(loaded)
+        assert loaded.res_bus.vm_pu.min() == pytest.approx(0.95, abs=2e-5)
+    profiles = {("load", "p_mw"): pd.DataFrame({1: [0.2, 0.5]})}
+    with pytest.warns(ppd.DiscreteOPFWarning, match="at bus 3 a new load"):
+        firm = ppd.run_hosting_capacity(net, [3, 2], kind="load", profiles=profiles)
+    assert firm.allowed_mw.loc[1].tolist() == pytest.approx(result.capacity.capacity_mw, rel=1e-3)
+
+
+def test_a_single_branch_without_a_limit_is_named():
     net = ring()
-    net.load["const_z_p_percent"] = 100.0
-    with pytest.warns(ppd.DiscreteOPFWarning, match="at bus 2 a new load"):
-        ppd.run_hosting_capacity(net, [2], kind="load")
+    net.line.loc[[1, 2], "max_loading_percent"] = np.nan, np.inf
+    with pytest.warns(ppd.DiscreteOPFWarning, match="^line 1: no 'max_loading_percent'"):
+        ppd.run_hosting_capacity(net, 2)
+
+
+def test_a_bus_that_only_the_first_step_cuts_off_has_a_capacity():
+    net, profiles = line_net(3), {("line", "in_service"): pd.DataFrame({1: [0, 1]})}
+    bus(net)
+    result = ppd.run_hosting_capacity(net, profiles=profiles, shape=[0, 1])
+    assert result.capacity.index.tolist() == [0, 1, 2]
+    assert list(Oracle(net, [1, 2]).faults(result)) == []
+
+
+def test_a_list_follows_the_rows_of_the_profiles_in_any_order_of_steps():
+    arguments = {"profiles": PROFILES, "shape": SHAPE.tolist(), "time_steps": HOURS[::-1]}
+    result = ppd.run_hosting_capacity(ring(), 2, **arguments)
+    per_unit = result.allowed_mw[2] / result.capacity.capacity_mw[2]
+    assert per_unit[HOURS].tolist() == pytest.approx(SHAPE.tolist())
+
+
+def controlled_feeder(control, **settings):
+    net = feeder_with_tap()
+    net.discrete_trafo["in_service"] = False
+    net.ext_grid["vm_pu"] = 1.03
+    control(net, 0, **settings)
+    return net
+
+
+@pytest.mark.parametrize(
+    ("control", "settings"),
+    [
+        (DiscreteTapControl, {"vm_lower_pu": 0.97, "vm_upper_pu": 0.99}),
+        (ContinuousTapControl, {"vm_set_pu": 0.98}),
+    ],
+)
+def test_a_tap_controller_is_followed_also_after_an_outage_and_over_time(control, settings):
+    net = controlled_feeder(control, **settings)
+    cable(net, 0, 2, 30.0)
+    before, outage = inputs_of(net), {"line": {"index": [2]}}
+    result = ppd.run_hosting_capacity(net, 2, run_control=True, nminus1_cases=outage)
+    assert_inputs_equal(net, before)
+    p_mw = result.capacity.capacity_mw[2]
+    intact, keeps_limits = with_controllers(net, 2, p_mw)
+    assert keeps_limits
+    assert result.setpoints.value.tolist() == pytest.approx(intact.trafo.tap_pos.tolist())
+    assert with_controllers(net, 2, p_mw, 2)[1]
+    assert not with_controllers(net, 2, 1.005 * p_mw, 2)[1]
+    profiles = {("load", "p_mw"): pd.DataFrame({pp.create_load(net, 1, 0.0): [2.0, 0.0, 1.0]})}
+    firm = ppd.run_hosting_capacity(
+        net, 2, run_control=True, nminus1_cases=outage, profiles=profiles
+    )
+    assert firm.capacity.capacity_mw[2] == pytest.approx(p_mw, rel=1e-3)
+
+
+def test_a_violation_that_a_later_tap_step_would_end_stops_the_plant():
+    net = controlled_feeder(DiscreteTapControl, vm_lower_pu=1.0, vm_upper_pu=1.0385)
+    net.line["length_km"], net.trafo["vkr_percent"] = 2.0, 3.0
+    p_mw = ppd.run_hosting_capacity(net, 2, run_control=True).capacity.capacity_mw[2]
+    keeps_limits = [with_controllers(net, 2, share * p_mw)[1] for share in (1, 1.01, 1.4)]
+    assert keeps_limits == [True, False, True]
+
+
+def test_a_tap_step_that_breaks_a_limit_stops_the_plant():
+    net = controlled_feeder(DiscreteTapControl, vm_lower_pu=1.0, vm_upper_pu=1.035)
+    net.line["length_km"], net.trafo["vkr_percent"] = 0.5, 3.0
+    net.bus.loc[0, "min_vm_pu"] = 1.0205  # the plant soon lifts the busbar above this again
+    result = ppd.run_hosting_capacity(net, 2, run_control=True)
+    p_mw = result.capacity.capacity_mw[2]
+    assert result.capacity.limit[2] == "min_vm_pu"
+    keeps_limits = [with_controllers(net, 2, share * p_mw)[1] for share in (1, 1.01, 1.4)]
+    assert keeps_limits == [True, False, True]
+
+
+def test_a_tap_controller_that_is_not_run_or_cannot_act_is_named():
+    net = controlled_feeder(DiscreteTapControl, vm_lower_pu=1.001, vm_upper_pu=1.002)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="row 0: a tap controller is not run"):
+        ppd.run_hosting_capacity(net, 2)
+    with raises_input_error("never comes to rest"):
+        ppd.run_hosting_capacity(net, 2, run_control=True)
+    net.trafo["tap_changer_type"] = None
+    with raises_input_error("net.controller, row 0", "tap_changer_type"):
+        ppd.run_hosting_capacity(net, 2, run_control=True)
+
+
+def test_together_the_plants_keep_a_voltage_that_peaks_on_their_way_up():
+    """An OPF finds more, since it looks at full power alone."""
+    net, arguments = humped_feeder(), {"power_factor": 0.9, "together": True}
+    cable(net, 1, bus(net, max_vm_pu=1.1), 1.0)
+    net.line.loc[1, ["r_ohm_per_km", "x_ohm_per_km", "max_i_ka"]] = 0.1, 30.0, 0.6
+    plants_mw = ppd.run_hosting_capacity(net, [1, 2], **arguments).capacity.capacity_mw
+    oracle = Oracle(net, [1, 2], fed_per_mw=complex(1, -math.tan(math.acos(0.9))))
+    shares = np.linspace(0.1, 1, 10)
+    peak_pu = max(
+        oracle.readings(oracle.setpoints(at * plants_mw), ())["bus", 1, "vm_pu"].value
+        for at in shares
+    )
+    assert peak_pu == pytest.approx(1.002, abs=1e-5)
+    assert oracle.keeps_limits(plants_mw)
+    assert not oracle.keeps_limits(1.01 * plants_mw)
 
 
 def test_buses_without_a_number_print_also_together():

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Complexes, Floats
@@ -15,11 +14,12 @@ from pp_discrete_opf.grid.columns import Cells, numbers
 from pp_discrete_opf.grid.setpoints import Setpoint
 from pp_discrete_opf.powerflow.readings import Reading, loading_percent
 from pp_discrete_opf.powerflow.runpp import private_copy, start_at
-from pp_discrete_opf.scenario.scenario import Scenario, Values, as_values
+from pp_discrete_opf.scenario.scenario import Scenario, Values
 from pp_discrete_opf.studies.hosting.flows import NO_SOLUTION, CaseFlows, Solved, Trials
-from pp_discrete_opf.studies.hosting.grid import HostingGrid
-from pp_discrete_opf.studies.hosting.limits import NO_LIMIT, named_as_in
+from pp_discrete_opf.studies.hosting.grid import HostingGrid, with_idle
+from pp_discrete_opf.studies.hosting.limits import NO_LIMIT, NO_POWER_FLOW, named_as_in
 from pp_discrete_opf.studies.hosting.search import UNLIMITED, Headroom
+from pp_discrete_opf.studies.hosting.tap_control import ControlledRow, at_rest
 
 UNCONFIRMED = "unconfirmed"
 _SAME_VOLTAGE_PU = limits.VOLTAGE_TOLERANCE_PU / 10  # so that no limit hides in the difference
@@ -33,6 +33,7 @@ class Capacity(NamedTuple):
     p_mw: float  # infinite without a limit, and NaN if there is no number to give
     reading: Reading  # the limit that is met there
     setpoints: tuple[Setpoint, ...] = ()  # of the taps and shunts
+    step: int | None = None  # with profiles, the place of the one that binds
 
     @classmethod
     def without_number(cls, limit: str, p_mw: float = np.nan) -> Capacity:
@@ -41,20 +42,14 @@ class Capacity(NamedTuple):
 
 
 class Confirmation:
-    """A load is an sgen that takes power, since a new load would dilute its bus's ZIP shares."""
+    """The plant is an sgen. As a load it takes power, which `runpp` cannot tell from a load."""
 
     def __init__(self, grid: HostingGrid, buses: list[int]) -> None:
-        self._grid, net = grid, private_copy(grid.net)
-        first = int(net.sgen.index.max()) + 1 if len(net.sgen) else 0
-        sgens = list(range(first, first + len(buses)))
-        # create_sgens fails where the user has added a column of flags.
-        columns = dict.fromkeys(net.sgen.select_dtypes(["bool", "boolean"]), False)
-        plants = {"bus": buses, "p_mw": 0.0, "q_mvar": 0.0, "scaling": 1.0, "in_service": True}
-        with grid.snapshot.runpp.quiet():
-            net["sgen"] = pd.concat([net.sgen, pd.DataFrame(columns | plants, sgens)])
+        self._grid, net = grid, with_idle(private_copy(grid.net), "sgen", buses)
+        sgens = net.sgen.index[-len(buses) :].tolist()
         self._sgen_of_row = dict(zip(grid.bus_rows(buses).tolist(), sgens, strict=True))
         self._runpp = grid.snapshot.runpp.on(net)
-        if len(buses) > 1:
+        if len(buses) > 1 and grid.study.controllers.empty:
             self._runpp.keep_conversion()
 
     def capacity(self, trials: Trials, found: Headroom, column: int) -> Capacity:
@@ -63,7 +58,7 @@ class Confirmation:
         if row == UNLIMITED:
             return Capacity.without_number(NO_LIMIT)
         if row == NO_SOLUTION and case.outage is None:
-            return Capacity.without_number("power_flow", found.p_mw[column])
+            return Capacity.without_number(NO_POWER_FLOW, found.p_mw[column])
         confirms_all = grid.snapshot.options.confirm_outages == "all"
         others = grid.cases if confirms_all else grid.cases[:1]
         others = [other for other in others if other is not case and other.has_solution[0]]
@@ -74,13 +69,16 @@ class Confirmation:
                 self._agrees(other, trial, p_mw, other.solve(trial, p_mw)) for other in others
             ):
                 reading = named_as_in(grid.net, case.reading(solved, row, 0))
-                return Capacity(float(p_mw[0]), reading, tuple(self._setpoints(trial)))
+                intact = solved if case.outage is None else grid.cases[0].solve(trial, p_mw)
+                positions = intact.z[intact.circuit.positions[0]]
+                return Capacity(float(p_mw[0]), reading, tuple(self._setpoints(trial, positions)))
         return Capacity.without_number(UNCONFIRMED)
 
-    def _setpoints(self, trial: Trials) -> Iterator[Setpoint]:
+    def _setpoints(self, trial: Trials, positions: Floats | None) -> Iterator[Setpoint]:
         for at, regulator in enumerate(self._grid.problem.regulators):
             for row, before in zip(regulator.rows, regulator.present, strict=True):
-                position = before if trial.positions is None else float(trial.positions[at, 0])
+                is_set = trial.positions is not None or isinstance(row, ControlledRow)
+                position = float(positions[at, 0]) if is_set and positions is not None else before
                 yield Setpoint(row.element_table, row.element, regulator.column, before, position)
 
     def _agrees(self, case: CaseFlows, trial: Trials, p_mw: Floats, solved: Solved) -> bool:
@@ -96,7 +94,7 @@ class Confirmation:
                 return True
         by_bus_pu = np.append(voltage_pu, 1.0)[case.bus_nodes]
         for start in ({}, start_at(by_bus_pu)):
-            settled = self._runpp.at_rest(net, start)
+            settled = at_rest(self._runpp, self._grid.study.controllers, net, start)
             if settled is not None and self._has_results(settled, case, solved):
                 return True
         return False
@@ -104,11 +102,11 @@ class Confirmation:
     def _scenario(self, case: CaseFlows, trial: Trials, p_mw: Floats, solved: Solved) -> Scenario:
         grid, circuit = self._grid, solved.circuit
         sgens = [self._sgen_of_row[row] for row in trial.bus_rows[:, 0].tolist()]
-        fed_mva = trial.shares[:, 0] * p_mw * grid.plant.fed_mva_per_mw
+        fed_mva = trial.shares[:, 0] * p_mw * grid.study.plant.fed_mva_per_mw
         values = [
             Values("sgen", "p_mw", sgens, fed_mva.real),
             Values("sgen", "q_mvar", sgens, fed_mva.imag),
-            *as_values(cell for cell in self._setpoints(trial) if cell.value != cell.before),
+            *Scenario.at(self._setpoints(trial, trial.positions)).values,
         ]
         if len(circuit.controlled):
             controlled = [grid.problem.units[at].element for at in circuit.controlled.units]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -12,20 +12,22 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import InputError, UnknownOptionError, listing, suggestion, warn
 from pp_discrete_opf.grid.checks import require_net
+from pp_discrete_opf.grid.network import dead_buses
 from pp_discrete_opf.options import PHYSICS_OPTIONS, Options, check_choice
-from pp_discrete_opf.plausibility import grid_limits, tables
-from pp_discrete_opf.plausibility.controllers import warn_of_controllers
 from pp_discrete_opf.powerflow.readings import Reading
-from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.results.violations import violation_table
 from pp_discrete_opf.studies.hosting import request
 from pp_discrete_opf.studies.hosting.confirmation import UNCONFIRMED, Capacity, Confirmation
 from pp_discrete_opf.studies.hosting.curtailment import Curtailment
 from pp_discrete_opf.studies.hosting.flows import Trials
-from pp_discrete_opf.studies.hosting.grid import HostingGrid, study_of
-from pp_discrete_opf.studies.hosting.limits import NO_POWER_FLOW, RISE, named_as_in
-from pp_discrete_opf.studies.hosting.over_time import OverTime
+from pp_discrete_opf.studies.hosting.grid import HostingGrid, HostingStudy, with_idle
+from pp_discrete_opf.studies.hosting.limits import NO_POWER_FLOW, named_as_in
+from pp_discrete_opf.studies.hosting.over_time import CURVE_COLUMNS, OverTime
+from pp_discrete_opf.studies.hosting.plausibility import (
+    beside_dependent_loads,
+    warn_of_doubtful_request,
+)
 from pp_discrete_opf.studies.hosting.request import Kind, Plant, QMode
 from pp_discrete_opf.studies.hosting.result import (
     HostingCapacityResult,
@@ -36,12 +38,13 @@ from pp_discrete_opf.studies.hosting.search import batches, headroom
 from pp_discrete_opf.studies.hosting.together import best_shares
 from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.driver import read_steps, warn_once
-from pp_discrete_opf.studies.timeseries.profiles import read_profiles, time_index
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, read_profiles, time_index
 
 _OPTIONS = (
     *("nminus1_cases", "confirm_outages", "flow_limit", "run_control", "progress"),
     *("tolerance_mva", "max_iteration", "numba", *PHYSICS_OPTIONS),
 )
+_SUPPLY_COLUMNS = ("in_service", "closed", "slack")
 
 
 def run_hosting_capacity(
@@ -64,8 +67,9 @@ def run_hosting_capacity(
 ) -> HostingCapacityResult:
     """Find the largest new plant at each bus that keeps all limits, at any power up to its size.
 
-    The existing units keep their power, and the discrete taps and shunts may move. A limit that is
-    violated already stops only a plant that makes it worse. `runpp` confirms each capacity.
+    The existing units keep their power, and the discrete taps and shunts may move. With
+    `run_control`, tap controllers and `DERController`s are followed. A limit that is violated
+    already stops only a plant that makes it worse. `runpp` confirms each capacity.
     The net is not changed.
 
     Args:
@@ -131,23 +135,24 @@ def run_hosting_capacity(
     with worker.recorded_warnings() as messages:
         grid = _read_grid(first_step, settings, plant, f" in time step {steps[0]}")
     warn_once(messages, warned_causes)
-    chosen = request.read_buses(net, buses, grid.problem.network)
-    job = worker.Job(private_copy(first_step), settings, ())
-    study = OverTime(grid, job, frames, chosen, curtailment, warned_causes)
-    study.search(curtailed_percent, n_jobs)
+    chosen = request.read_buses(net, buses, _ever_supplied(grid, frames))
+    parts = []
     with worker.recorded_warnings() as messages:
-        capacities, binding = study.capacities(curtailed_percent)
-    warn_once(messages, warned_causes)
+        for variant, own in _variants(grid, chosen, together):
+            parts.append(OverTime(variant, frames, own, curtailment))
+            parts[-1].search(curtailed_percent, n_jobs)
+    warn_once([*messages, *(text for part in parts for text in part.warnings)], warned_causes)
+    capacities = {bus: found for part in parts for bus, found in part.capacities.items()}
     capacity = _capacity_table(grid, chosen, capacities)
-    labels = [None if step is None else steps[step] for step in binding]
+    labels = [None if (at := capacities[bus].step) is None else steps[at] for bus in chosen]
     capacity["time_step"] = pd.array(labels, "Int64" if steps.dtype.kind in "iu" else None)
     return HostingCapacityResult(
         capacity,
         setpoint_table(chosen, capacities),
-        _violation_table(grid, list(study.violations.values()), steps),
+        _violation_table(grid, list(parts[0].violations.values()), steps),
         kind,
-        study.curve(capacities, minutes),
-        study.allowed_mw(capacities),
+        pd.DataFrame([row for part in parts for row in part.curve(minutes)], columns=CURVE_COLUMNS),
+        pd.concat([part.allowed_mw() for part in parts], axis=1)[chosen],
         curtailed_percent,
     )
 
@@ -164,64 +169,67 @@ def _read(options: Mapping[str, Any]) -> Options:
 
 
 def _read_grid(net: pandapowerNet, options: Options, plant: Plant, when: str = "") -> HostingGrid:
-    grid = HostingGrid(study_of(net, options).read(), plant, when)
-    if options.confirm_outages == "all" and options.nminus1_cases is None:
-        warn("confirm_outages has no effect without outages. Pass nminus1_cases, too.")
-    tables.warn_of_unused_columns(net)
-    grid_limits.warn_of_misscaled_limits(net)
-    limits = {reading.limit for reading in grid.cases[0].rows.readings}
-    band = "max_vm_pu" if plant.kind == "generation" else "min_vm_pu"
-    if grid_limits.has_limits(grid.problem):  # else the study has said so
-        if "max_loading_percent" not in limits:
-            warn(
-                "No branch has a 'max_loading_percent', so a new plant may overload any of them. "
-                "Set that column to 100 in net.line and net.trafo."
-            )
-        if limits.isdisjoint((band, RISE)):
-            warn(f"No bus has a {band!r}, so a new plant may move the voltage at will. Set it.")
-    network = grid.problem.network
-    is_dependent = network.zip_shares[network.bus_nodes].any(axis=1) & network.is_bus_supplied
-    if plant.kind == "load" and is_dependent.any():
-        warn(
-            f"net.load: at bus {listing(net.bus.index[is_dependent])} a new load is taken to "
-            "depend on the voltage as the loads there do. For one of constant power, pass "
-            "voltage_depend_loads=False."
-        )
-    warn_of_controllers(net, grid.problem.optimised_elements(), options.run_control)
+    grid = HostingGrid(HostingStudy(net, options, plant), when=when)
+    warn_of_doubtful_request(grid)
     return grid
 
 
+def _ever_supplied(grid: HostingGrid, profiles: Profiles) -> set[int]:
+    supplied = set(grid.problem.network.node_of_bus)
+    switching = {key: frame for key, frame in profiles.items() if key[1] in _SUPPLY_COLUMNS}
+    if switching and len(supplied) < len(grid.net.bus):
+        for row in np.unique(np.hstack([*switching.values()]), return_index=True, axis=0)[1]:
+            net = worker.step_of(switching, row).net(grid.net)
+            supplied |= set(net.bus.index) - dead_buses(net)
+    return supplied
+
+
+def _variants(
+    grid: HostingGrid, buses: list[int], together: bool
+) -> Iterator[tuple[HostingGrid, list[int]]]:
+    """`runpp` gives all power at a bus the mean shares of its loads, which a new load changes."""
+    study, mixed = grid.study, beside_dependent_loads(grid, buses)
+    plain = [bus for bus in buses if bus not in mixed]
+    for own in filter(None, [buses] if together else [plain, *([bus] for bus in mixed)]):
+        if loaded := [bus for bus in own if bus in mixed]:
+            with worker.recorded_warnings():  # the same as for `grid`
+                net = with_idle(study.net, "load", loaded)
+                variant = HostingGrid(HostingStudy(net, study.options, study.plant))
+        yield variant if loaded else grid, own
+
+
 def _at_present(grid: HostingGrid, buses: Any, together: bool) -> HostingCapacityResult:
-    chosen = request.read_buses(grid.net, buses, grid.problem.network)
-    confirmation, bus_rows = Confirmation(grid, chosen), grid.bus_rows(chosen)
-    capacities: list[Capacity] = []
+    chosen = request.read_buses(grid.net, buses, grid.problem.network.node_of_bus)
+    capacities: dict[int, Capacity] = {}
     with progress_bar(grid.snapshot.options.progress, total=len(chosen), unit="bus") as bar:
-        for batch in batches(grid, len(chosen)):
-            trials = Trials.single(bus_rows[batch])
-            found = headroom(grid, trials)
-            for column in range(len(batch)):
-                capacities.append(confirmation.capacity(trials, found, column))
-                bar.update()
-    alone_mw = np.array([capacity.p_mw for capacity in capacities])
+        for variant, own in _variants(grid, chosen, together):
+            confirmation, bus_rows = Confirmation(variant, own), variant.bus_rows(own)
+            for batch in batches(variant, len(own)):
+                trials = Trials.single(bus_rows[batch])
+                found = headroom(variant, trials)
+                for column, at in enumerate(batch.tolist()):
+                    capacities[own[at]] = confirmation.capacity(trials, found, column)
+                    bar.update()
+    alone_mw = np.array([capacities[bus].p_mw for bus in chosen])
     # A bus without a number of its own would take all, or nobody knows how much.
     sharing = np.flatnonzero(np.isfinite(alone_mw))
     shares = np.full(len(chosen), np.nan)
     if together and len(sharing):
-        trial, found = best_shares(grid, bus_rows[sharing], alone_mw[sharing])
+        trial, found = best_shares(variant, bus_rows[sharing], alone_mw[sharing])
         total, shares[sharing] = confirmation.capacity(trial, found, 0), trial.shares[:, 0]
         for at in sharing:
-            capacities[at] = total._replace(p_mw=total.p_mw * shares[at])
+            capacities[chosen[at]] = total._replace(p_mw=total.p_mw * shares[at])
     capacity = _capacity_table(grid, chosen, capacities)
     if together:
         capacity.insert(2, "share_percent", 100 * shares)
     violations = _violation_table(grid, grid.violations_before())
     return HostingCapacityResult(
-        capacity, setpoint_table(chosen, capacities), violations, grid.plant.kind
+        capacity, setpoint_table(chosen, capacities), violations, grid.study.plant.kind
     )
 
 
 def _capacity_table(
-    grid: HostingGrid, buses: Sequence[int], capacities: Sequence[Capacity]
+    grid: HostingGrid, buses: Sequence[int], capacities: Mapping[int, Capacity]
 ) -> pd.DataFrame:
     table = capacity_table(grid.net, buses, capacities)
     if len(unconfirmed := table.index[table.limit == UNCONFIRMED]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,11 +19,12 @@ from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.security.outages import Outage
 from pp_discrete_opf.studies.hosting.limits import NO_POWER_FLOW, LimitRows
 from pp_discrete_opf.studies.hosting.request import Plant
+from pp_discrete_opf.studies.hosting.tap_control import TapRule
 
 NO_SOLUTION = -2  # in the place of a row of the limits
 # A limit that is violated already is no worse within its tolerance, less the solver's error.
 _NOT_WORSE = 0.995
-_PILOT_ERROR_PU = 1e-5  # it gives only a start
+_MOST_TAP_STEPS = 30  # of one level, as in pandapower's run_control
 _FEWEST_COLUMNS_FOR_PILOT = 16  # below this, its own Jacobian costs more than it saves
 
 
@@ -53,12 +55,23 @@ class Trials(NamedTuple):
         )
 
 
+class Before(NamedTuple):
+    """The trials without their plants."""
+
+    z: Floats
+    allowance: Floats  # per row of the limits, the excess that is no worse
+
+    def take(self, columns: Ints) -> Before:
+        return Before(self.z[:, columns], self.allowance[:, columns])
+
+
 class Solved(NamedTuple):
     circuit: Circuit
     z: Floats
     values: Floats  # per row of the limits
     bounds: Floats
     excess: Floats  # in tolerances, beyond what is violated already; NaN without a solution
+    tap_steps: Floats  # per regulator, the steps of its controller, with their sign
 
 
 class CaseFlows:
@@ -70,22 +83,34 @@ class CaseFlows:
     """
 
     def __init__(
-        self, problem: Problem, case: Case, state: State, plant: Plant, outage: Outage | None
+        self,
+        problem: Problem,
+        case: Case,
+        state: State,
+        plant: Plant,
+        rules: Sequence[TapRule],
+        outage: Outage | None,
     ) -> None:
         self._problem, self.case, self.outage = problem, case, outage
-        self._state, self._plant = state, plant
+        self._state, self._plant, self.rules = state, plant, rules
         self.rows = LimitRows(problem, case, plant.max_voltage_rise_percent)
-        circuit = self._standing = Circuit(
-            problem, [replace(case, regulator_setpoints=np.arange(0))]
-        )
+        self._controlled = sorted({at for rule in rules for at in rule.regulators.tolist()})
+        # The others keep runpp's admittances, since they may stand where no setpoint puts them.
+        setpoints = np.full(len(case.regulator_setpoints), -1)
+        setpoints[self._controlled] = case.regulator_setpoints[self._controlled]
+        circuit = self._standing = Circuit(problem, [replace(case, regulator_setpoints=setpoints)])
         network = case.network
         self.bus_nodes = np.where(network.is_bus_supplied, circuit.nodes[0][network.bus_nodes], -1)
-        has_kinks = len(circuit.controlled) or len(circuit.saturable)
+        self._is_on = np.array([any(of.branches(network)) for of in problem.regulators])
+        has_kinks = len(circuit.controlled) or len(circuit.saturable) or rules
         self.is_smooth = not (has_kinks or self.rows.source_limits)
 
     @cached_property
     def _regulated(self) -> Circuit:
         return Circuit(self._problem, [self.case])
+
+    def _circuit(self, trials: Trials) -> Circuit:
+        return self._standing if trials.positions is None else self._regulated
 
     def set_steps(self, injections: Injections) -> None:
         circuit = self._standing
@@ -93,31 +118,27 @@ class CaseFlows:
         start = np.repeat(circuit.point(self._state)[:, None], self._demand_pu.shape[1], axis=1)
         start[circuit.p[0]] = injections.unit_mva.real / circuit.base_mva
         start[circuit.q[0]] = injections.unit_mva.imag / circuit.base_mva
-        near = None
-        if start.shape[1] > 1:
-            near = newton.Jacobian(circuit, start[:, 0], self._demand_pu[:, :1])
-        self._z, converged = newton.solve(circuit, start, self._demand_pu, near)
-        self.has_solution = converged[0]
         self._jacobians: dict[Circuit, newton.Jacobian] = {}
-        rise_pu = self._z[circuit.nodes[0][self.rows.rise_nodes]]
-        self._values, self._bounds = self.rows.read(circuit, self._z, rise_pu)
-        excess = (self._values - self._bounds) * self.rows.scales
-        self._allowance = np.maximum(excess + _NOT_WORSE, 0.0)
-        self.excess_before = excess - self._allowance
+        z, self.has_solution, steps = self._at_rest(circuit, start, self._demand_pu)
+        values, bounds = self.rows.read(circuit, z, z)
+        excess = (values - bounds) * self.rows.scales
+        self._before = Before(z, np.maximum(excess + _NOT_WORSE, 0.0))
+        self.unplanted = Solved(circuit, z, values, bounds, excess - self._before.allowance, steps)
+        self._has_violations = bool((excess > 1).any())
 
     def violations_before(self) -> list[tuple[Reading, int]]:
         """Each limit that is violated without a plant, at its worst step."""
-        is_violated = (self._allowance > 1 + _NOT_WORSE) & self.has_solution
+        allowance, values = self._before.allowance, self.unplanted.values
+        is_violated = (allowance > 1 + _NOT_WORSE) & self.has_solution
         # A source that is not controllable overrules the band of the node that it holds.
         fixed_pu = self.case.voltage_limits.fixed_pu[self.rows.band_nodes, None]
-        is_violated[: len(fixed_pu)] &= ~(abs(self._values[: len(fixed_pu)] - fixed_pu) < HELD_PU)
-        before = Solved(self._standing, self._z, self._values, self._bounds, self.excess_before)
+        is_violated[: len(fixed_pu)] &= ~(abs(values[: len(fixed_pu)] - fixed_pu) < HELD_PU)
         worst = [
-            (row, int((self._allowance[row] * is_violated[row]).argmax()))
+            (row, int((allowance[row] * is_violated[row]).argmax()))
             for row in np.flatnonzero(is_violated.any(axis=1)).tolist()
         ]
         worst += [(NO_SOLUTION, int(step)) for step in np.flatnonzero(~self.has_solution)[:1]]
-        return [(self.reading(before, row, step), step) for row, step in worst]
+        return [(self.reading(self.unplanted, row, step), step) for row, step in worst]
 
     def reading(self, solved: Solved, row: int, column: int) -> Reading:
         if row == NO_SOLUTION:
@@ -127,30 +148,50 @@ class CaseFlows:
             value=float(solved.values[row, column]), bound=float(bound)
         )
 
-    def solve(self, trials: Trials, p_mw: Floats) -> Solved:
-        circuit, z, converged = self._flows(trials, p_mw)
-        rise_nodes = circuit.nodes[0][self.rows.rise_nodes]
-        before_pu = self._z[rise_nodes][:, trials.steps]
-        if len(rise_nodes) and trials.positions is not None:  # a tap's move is not the plant's
-            before_pu = self._flows(trials, 0 * p_mw)[1][rise_nodes]
-        values, bounds = self.rows.read(circuit, z, before_pu)
+    def before(self, trials: Trials) -> Before:
+        """A violation excuses no more than the trials' positions leave of it."""
+        circuit, (z, allowance) = self._circuit(trials), self._before.take(trials.steps)
+        if trials.positions is not None:
+            z[circuit.positions[0]] = trials.positions
+            if self._has_violations or len(self.rows.rise_nodes):
+                z, converged, _ = self._at_rest(circuit, z, self._demand_pu[:, trials.steps])
+                values, bounds = self.rows.read(circuit, z, z)
+                excess = np.where(converged, (values - bounds) * self.rows.scales, np.nan)
+                allowance = np.fmin(allowance, np.maximum(excess + _NOT_WORSE, 0.0))
+        return Before(z, allowance)
+
+    def solve(self, trials: Trials, p_mw: Floats, before: Before | None = None) -> Solved:
+        """Whoever solves the same trials again passes their `before`."""
+        circuit, (idle_z, allowance) = self._circuit(trials), before or self.before(trials)
+        demand_pu, nodes = self._demand_pu[:, trials.steps], self.bus_nodes[trials.bus_rows]
+        fed_pu = trials.shares * p_mw * (self._plant.fed_mva_per_mw / circuit.base_mva)
+        np.subtract.at(demand_pu, (nodes, np.arange(len(p_mw))), fed_pu * (nodes >= 0))
+        start, near = idle_z.copy(), None
+        if len(p_mw) >= _FEWEST_COLUMNS_FOR_PILOT and (nodes == nodes[:, :1]).all():
+            # All have the same buses, so the middle one shows the others the way.
+            pilot = np.argsort(p_mw)[len(p_mw) // 2 :][:1]
+            z, converged = self._flows(circuit, start[:, pilot], demand_pu[:, pilot])
+            if converged.all() and p_mw[pilot] > 0:
+                near = newton.Jacobian(circuit, z[:, 0], demand_pu[:, pilot])
+                change = (z - start[:, pilot])[circuit.unknowns]
+                start[circuit.unknowns] += change * (p_mw / p_mw[pilot])
+        z, converged, tap_steps = self._at_rest(circuit, start, demand_pu, near)
+        same_taps_z, taps = idle_z, circuit.positions[0]
+        if len(self.rows.rise_nodes) and (z[taps] != idle_z[taps]).any():
+            same_taps_z = idle_z.copy()  # a controller's move is not the plant's rise
+            same_taps_z[taps] = z[taps]
+            same_taps_z, _ = self._flows(circuit, same_taps_z, self._demand_pu[:, trials.steps])
+        values, bounds = self.rows.read(circuit, z, same_taps_z)
         excess = values - bounds
         excess *= self.rows.scales
-        excess -= self._allowance_for(trials, before_pu)
+        excess -= allowance
+        loadings = slice(self.rows.loading_rows.start, self.rows.loading_rows.stop)
+        if self._has_violations and (allowance[loadings] > 1 + _NOT_WORSE).any():
+            excess[loadings] += allowance[loadings] * self.rows.has_turned(circuit, idle_z, z)
         excess[:, ~converged] = np.nan
         # An outage that has no solution without the plant cannot get worse.
         excess[:, ~self.has_solution[trials.steps]] = -np.inf
-        return Solved(circuit, z, values, bounds, excess)
-
-    def _allowance_for(self, trials: Trials, before_pu: Floats) -> Floats:
-        """A violation from before excuses no more than the positions leave of it."""
-        allowance = self._allowance[:, trials.steps]
-        if trials.positions is None or not (allowance > 1 + _NOT_WORSE).any():
-            return allowance
-        circuit, z, converged = self._flows(trials, np.zeros(len(trials.steps)))
-        values, bounds = self.rows.read(circuit, z, before_pu)
-        excess = np.where(converged, (values - bounds) * self.rows.scales, np.nan)
-        return np.fmin(allowance, np.maximum(excess + _NOT_WORSE, 0.0))
+        return Solved(circuit, z, values, bounds, excess, tap_steps)
 
     def is_clear(self, trials: Trials, p_mw: Floats) -> Bools:
         """Whether one power flow shows that all powers up to `p_mw` keep the limits.
@@ -158,39 +199,44 @@ class CaseFlows:
         Currents are convex in the plant's power. A voltage bulges above the straight line between
         its two ends by about a quarter of its complex change squared; four times that is kept.
         """
-        solved, count = self.solve(trials, p_mw), self._standing.node_count
-        change = abs(solved.z[: 2 * count] - self._z[: 2 * count, trials.steps])
+        solved, idle, count = self.solve(trials, p_mw), self.unplanted, self._standing.node_count
+        change = abs(solved.z[: 2 * count] - idle.z[: 2 * count, trials.steps])
         bulge_pu = change[:count].max(axis=0) ** 2 + change[count:].max(axis=0) ** 2
         voltages = slice(self.rows.voltage_count)
-        ends = np.maximum(solved.excess[voltages], self.excess_before[voltages, trials.steps])
+        ends = np.maximum(solved.excess[voltages], idle.excess[voltages, trials.steps])
         is_flat = ends.max(axis=0, initial=-np.inf) + bulge_pu / VOLTAGE_TOLERANCE_PU <= 0
         return is_flat & (solved.excess.max(axis=0) <= 0)
 
-    def _flows(self, trials: Trials, p_mw: Floats) -> tuple[Circuit, Floats, Bools]:
-        circuit, start = self._standing, self._z[:, trials.steps]
-        if trials.positions is not None:
-            circuit, shared = self._regulated, start[: 2 * (circuit.node_count + circuit.p.size)]
-            start = np.repeat(circuit.point(self._state)[:, None], len(p_mw), axis=1)
-            start[: len(shared)], start[circuit.positions[0]] = shared, trials.positions
-        demand_pu, nodes = self._demand_pu[:, trials.steps], self.bus_nodes[trials.bus_rows]
-        fed_pu = trials.shares * p_mw * (self._plant.fed_mva_per_mw / circuit.base_mva)
-        np.subtract.at(demand_pu, (nodes, np.arange(len(p_mw))), fed_pu * (nodes >= 0))
+    def _at_rest(
+        self, circuit: Circuit, z: Floats, demand_pu: Complexes, near: newton.Jacobian | None = None
+    ) -> tuple[Floats, Bools, Floats]:
+        """The tap controllers step as in `run_control`, level by level from the net's positions."""
+        taps = circuit.positions[0]
+        z[taps[self._controlled]] = self._state.positions[self._controlled, None]
+        z, converged = self._flows(circuit, z, demand_pu, near)
+        steps = np.zeros(z[taps].shape)
+        for level in sorted({rule.level for rule in self.rules}):
+            for count in range(_MOST_TAP_STEPS + 1):
+                moves = np.zeros(steps.shape)
+                for rule in (rule for rule in self.rules if rule.level == level):
+                    nodes, own = self.bus_nodes[rule.bus_rows], taps[rule.regulators]
+                    acts = ((nodes >= 0) & self._is_on[rule.regulators])[:, None] & converged
+                    vm_pu = np.where(acts, z[nodes], np.nan)
+                    moves[rule.regulators], z[own] = rule.step(vm_pu, z[own])
+                if not len(at := np.flatnonzero(moves.any(axis=0))):
+                    break
+                z[:, at], converged[at] = self._flows(circuit, z[:, at], demand_pu[:, at], near)
+                converged[at] &= count < _MOST_TAP_STEPS
+                steps += moves
+        return z, converged, steps
+
+    def _flows(
+        self, circuit: Circuit, z: Floats, demand_pu: Complexes, near: newton.Jacobian | None = None
+    ) -> tuple[Floats, Bools]:
         if circuit not in self._jacobians:
-            self._jacobians[circuit] = newton.Jacobian(circuit, start[:, 0], demand_pu[:, :1])
-        near = self._jacobians[circuit]
-        if len(p_mw) >= _FEWEST_COLUMNS_FOR_PILOT and (nodes == nodes[:, :1]).all():
-            # All have the same buses, so the middle one shows the others the way.
-            pilot = np.argsort(p_mw)[len(p_mw) // 2 :][:1]
-            z, converged = newton.solve(
-                circuit, start[:, pilot], demand_pu[:, pilot], near, _PILOT_ERROR_PU
-            )
-            if converged.all() and p_mw[pilot] > 0:
-                near = newton.Jacobian(circuit, z[:, 0], demand_pu[:, pilot])
-                if trials.positions is None:
-                    change = (z - start[:, pilot])[circuit.unknowns]
-                    start[circuit.unknowns] += change * (p_mw / p_mw[pilot])
-        z, converged = newton.solve(circuit, start, demand_pu, near)
-        return circuit, z, converged[0]
+            self._jacobians[circuit] = newton.Jacobian(circuit, z[:, 0], demand_pu[:, :1])
+        z, converged = newton.solve(circuit, z, demand_pu, near or self._jacobians[circuit])
+        return z, converged[0]
 
 
 def without_solution(outage: Outage | None) -> Reading:

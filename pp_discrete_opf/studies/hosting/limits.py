@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Bools, Floats
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem
@@ -84,6 +84,7 @@ class LimitRows:
         width = max(map(len, ends_of.values()), default=1)
         padded = [(ends * width)[:width] for ends in ends_of.values()]
         self._ends = np.array(padded, int).reshape(-1, width).T
+        self._circuit_ends = 2 * flows.branch + flows.at_to_end
 
     def _add_sources(self) -> None:
         for node, members in self._case.sources.items():
@@ -111,17 +112,16 @@ class LimitRows:
 
         return np.asarray(sum(of_unit(self._units[at], p_mw[at]) for at in limit.members))
 
-    def read(self, circuit: Circuit, z: Floats, before_pu: Floats) -> tuple[Floats, Floats]:
-        """Values and bounds. `before_pu` are the voltages of `rise_nodes` without the plant."""
-        nodes, flows = circuit.nodes[0], self._case.flow_limits
-        ends = 2 * flows.branch + flows.at_to_end
+    def read(self, circuit: Circuit, z: Floats, idle_z: Floats) -> tuple[Floats, Floats]:
+        """Values and bounds. The rise counts from `idle_z`."""
+        nodes, flows, ends = circuit.nodes[0], self._case.flow_limits, self._circuit_ends
         loadings = abs(circuit.end_currents(z))[ends]
         loadings[~flows.on_current] *= z[circuit.near[ends[~flows.on_current]]]
         loadings *= (flows.limit_percent / flows.limit_pu)[:, None]
         values = np.vstack(
             [
                 z[nodes[self.band_nodes]],
-                100 * abs(z[nodes[self.rise_nodes]] - before_pu),
+                100 * abs(z[nodes[self.rise_nodes]] - idle_z[nodes[self.rise_nodes]]),
                 loadings[self._ends].max(axis=0),
                 np.zeros((len(self.source_limits) + 1, z.shape[1])),
             ]
@@ -136,6 +136,25 @@ class LimitRows:
             values[row] = signs @ powers[limit.quantity][limit.members]
             bounds[row] = self._source_bound(limit, powers["p_mw"])
         return values, bounds
+
+    def has_turned(self, circuit: Circuit, idle_z: Floats, z: Floats) -> Bools:
+        """Per loading row, whether its flow has been within the limit since `idle_z`, and grows.
+
+        An overload is then a new one. Against its own voltage, a flow changes on a straight line.
+        """
+        flows, ends = self._case.flow_limits, self._circuit_ends
+        vm, va = circuit.near[ends], circuit.node_count + circuit.near[ends]
+        idle, now = (
+            circuit.end_currents(at)[ends]
+            * np.exp(-1j * at[va])
+            * np.where(flows.on_current[:, None], 1.0, at[vm])
+            / flows.limit_pu[:, None]
+            for at in (idle_z, z)
+        )
+        with np.errstate(all="ignore"):
+            nearest = (idle / (idle - now)).real.clip(0, 1)  # to no flow, as a share of the way
+        least = abs(idle + nearest * (now - idle))
+        return (least[self._ends] < 1).all(axis=0) & (nearest[self._ends] < 1).any(axis=0)
 
 
 def named_as_in(net: pandapowerNet, reading: Reading) -> Reading:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import uuid
+from collections.abc import Iterator
 
 import joblib
 import numpy as np
@@ -21,10 +22,10 @@ from pp_discrete_opf.studies.hosting.limits import NO_LIMIT
 from pp_discrete_opf.studies.hosting.search import batch_size, headroom
 from pp_discrete_opf.studies.hosting.steps import Run, can_batch, grid_at, search_chunk
 from pp_discrete_opf.studies.timeseries import worker
-from pp_discrete_opf.studies.timeseries.driver import warn_once
 from pp_discrete_opf.studies.timeseries.parallel import pickled, results_of
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 
+CURVE_COLUMNS = ["bus", "size_mw", "curtailed_percent", "curtailed_hours"]
 _CURVE_PERCENT = 5.0  # the curve reaches about this far at least: beyond the usual offer of 3 %
 _CURVE_BEYOND = 1.5  # and this many times the share that was asked for
 _CURVE_POINTS = 21
@@ -39,21 +40,16 @@ class OverTime:
 
     Attributes:
         headroom_mw: Per step and bus. It is infinite where that plant runs freely.
+        capacities: By bus, after the search.
     """
 
     def __init__(
-        self,
-        grid: HostingGrid,
-        job: worker.Job,
-        profiles: Profiles,
-        buses: list[int],
-        curtailment: Curtailment,
-        warned_causes: set[str],
+        self, grid: HostingGrid, profiles: Profiles, buses: list[int], curtailment: Curtailment
     ) -> None:
         self._grid, self._profiles, self._buses = grid, profiles, buses
-        self._curtailment, self._warned_causes = curtailment, warned_causes
-        is_batched = can_batch(grid.snapshot.study, profiles)
-        self._run = Run(uuid.uuid4().hex, pickled(job), grid.plant, is_batched)
+        self._curtailment, self.warnings = curtailment, list[str]()
+        study, is_batched = grid.study, can_batch(grid.study, profiles)
+        self._run = Run(uuid.uuid4().hex, pickled(study.job()), study.plant, is_batched)
         self.headroom_mw = np.full((len(curtailment.shape), len(buses)), np.inf)
         self._largest_mw = np.full(len(buses), np.inf)
         self.violations: dict[tuple[str, int, str, str], tuple[Reading, int]] = {}
@@ -79,6 +75,7 @@ class OverTime:
                 self._largest_mw[columns] = np.inf
         finally:
             worker.forget(self._run.run_id)
+        self.capacities = self._capacities(percent)
 
     def _may_be_larger(self, column: int, percent: float) -> bool:
         size_mw, headroom_mw = self._largest_mw[column], self.headroom_mw[:, column]
@@ -119,29 +116,25 @@ class OverTime:
                         (reading, step),
                         key=lambda pair: (pair[0].severity, -pair[1]),
                     )
-                warn_once(chunk.warnings, self._warned_causes)
+                self.warnings += chunk.warnings
                 bar.update(len(chunk.steps))
 
-    def capacities(self, percent: float) -> tuple[list[Capacity], list[int | None]]:
-        """And the step that binds, at which `runpp` confirms each: the first to be curtailed."""
+    def _capacities(self, percent: float) -> dict[int, Capacity]:
+        """`runpp` confirms each at the step that binds: the first to be curtailed."""
         sizes_mw = [self._curtailment.largest_mw(percent, p_mw) for p_mw in self.headroom_mw.T]
-        steps = [
-            int(self._curtailment.firm_mw(p_mw).argmin()) if size_mw < np.inf else None
-            for size_mw, p_mw in zip(sizes_mw, self.headroom_mw.T, strict=True)
-        ]
-        capacities = [Capacity.without_number(NO_LIMIT)] * len(steps)
-        for step in sorted({step for step in steps if step is not None}):
-            columns = [column for column, binding in enumerate(steps) if binding == step]
-            for column, capacity in zip(columns, self._confirmed(step, columns), strict=True):
-                is_number = math.isfinite(capacity.p_mw)
-                capacities[column] = (
-                    capacity._replace(p_mw=sizes_mw[column]) if is_number else capacity
-                )
-        return capacities, steps
+        steps = np.array([self._curtailment.firm_mw(p_mw).argmin() for p_mw in self.headroom_mw.T])
+        is_limited = np.isfinite(sizes_mw)
+        capacities = dict.fromkeys(self._buses, Capacity.without_number(NO_LIMIT))
+        for step in np.unique(steps[is_limited]).tolist():
+            columns = np.flatnonzero(is_limited & (steps == step)).tolist()
+            for at, capacity in zip(columns, self._confirmed(step, columns), strict=True):
+                p_mw = sizes_mw[at] if math.isfinite(capacity.p_mw) else capacity.p_mw
+                capacities[self._buses[at]] = capacity._replace(p_mw=p_mw, step=step)
+        return capacities
 
     def _confirmed(self, step: int, columns: list[int]) -> list[Capacity]:
         """Searched again on `runpp`'s own conversion of the step, which checks the batch too."""
-        grid = grid_at(self._grid.snapshot.study, self._grid.plant, self._profiles, step)
+        grid = grid_at(self._grid.study, self._profiles, step)
         buses = [self._buses[column] for column in columns]
         trials = Trials.single(grid.bus_rows(buses))
         found, confirmation = headroom(grid, trials), Confirmation(grid, buses)
@@ -157,9 +150,9 @@ class OverTime:
                 capacities.append(Capacity.without_number(UNCONFIRMED))
         return capacities
 
-    def allowed_mw(self, capacities: list[Capacity]) -> pd.DataFrame:
+    def allowed_mw(self) -> pd.DataFrame:
         allowed_mw = np.full(self.headroom_mw.shape, np.nan)
-        for at, capacity in enumerate(capacities):
+        for at, capacity in enumerate(self.capacities.values()):
             if math.isfinite(capacity.p_mw):
                 allowed_mw[:, at] = self._curtailment.allowed_mw(
                     capacity.p_mw, self.headroom_mw[:, at]
@@ -167,10 +160,10 @@ class OverTime:
         buses = pd.Index(self._buses, name="bus")
         return pd.DataFrame(allowed_mw, time_index(self._profiles), buses)
 
-    def curve(self, capacities: list[Capacity], step_minutes: float) -> pd.DataFrame:
+    def curve(self, step_minutes: float) -> Iterator[tuple[int, float, float, float]]:
         """From the firm size on, and through the capacity."""
-        curtailment, rows = self._curtailment, []
-        for at, capacity in enumerate(capacities):
+        curtailment = self._curtailment
+        for at, (bus, capacity) in enumerate(self.capacities.items()):
             if not math.isfinite(capacity.p_mw):
                 continue
             headroom_mw = self.headroom_mw[:, at]
@@ -179,12 +172,6 @@ class OverTime:
                 largest_mw = _CURVE_BEYOND * capacity.p_mw
             sizes_mw = np.linspace(firm_mw, largest_mw, _CURVE_POINTS)
             for size_mw in np.union1d(sizes_mw, [capacity.p_mw]).tolist():
-                hours = (
-                    np.count_nonzero(curtailment.lost_mw(size_mw, headroom_mw)) * step_minutes / 60
-                )
-                rows.append(
-                    (self._buses[at], size_mw, curtailment.percent(size_mw, headroom_mw), hours)
-                )
-        return pd.DataFrame(
-            rows, columns=["bus", "size_mw", "curtailed_percent", "curtailed_hours"]
-        )
+                count = np.count_nonzero(curtailment.lost_mw(size_mw, headroom_mw))
+                percent = curtailment.percent(size_mw, headroom_mw)
+                yield bus, size_mw, percent, count * step_minutes / 60

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import numbers
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -14,7 +15,6 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError, listing, warn
-from pp_discrete_opf.grid.network import Network
 from pp_discrete_opf.options import check_choice
 from pp_discrete_opf.studies.timeseries.times import read_time_steps
 from pp_discrete_opf.tables import cells
@@ -64,10 +64,10 @@ def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def read_buses(net: pandapowerNet, buses: Any, network: Network) -> list[int]:
+def read_buses(net: pandapowerNet, buses: Any, supplied: Collection[int]) -> list[int]:
     """Each once, in the order given."""
     if buses is None:
-        return list(network.node_of_bus)
+        return [bus for bus in net.bus.index.tolist() if bus in supplied]
     chosen = list(
         dict.fromkeys(
             read_bus(net, bus, "buses") for bus in chosen_elements(net, "bus", buses, "buses")
@@ -75,7 +75,7 @@ def read_buses(net: pandapowerNet, buses: Any, network: Network) -> list[int]:
     )
     if not chosen:
         raise InputError("buses is empty. Name at least one, or leave it out for all.")
-    if dead := [bus for bus in chosen if bus not in network.node_of_bus]:
+    if dead := [bus for bus in chosen if bus not in supplied]:
         raise InputError(
             f"buses: bus {listing(dead)} is out of service, or no slack reaches it. "
             "Connect it, or leave it out."
@@ -94,7 +94,7 @@ def read_bus(net: pandapowerNet, bus: Any, where: str) -> int:
 
 
 def read_shape(shape: Any, all_steps: pd.Index, steps: pd.Index) -> Floats:
-    """At the chosen `steps`. A Series is matched by its index, and a plain list by position."""
+    """At the chosen `steps`. A Series is matched by its index, and a list by the profiles' rows."""
     if shape is None:
         return np.ones(len(steps))
     if isinstance(shape, pd.DataFrame | dict):
@@ -111,7 +111,7 @@ def read_shape(shape: Any, all_steps: pd.Index, steps: pd.Index) -> Floats:
             raise InputError(
                 f"shape has {len(values)} values for {len(steps)} time steps. Give one for each."
             )
-        shape = pd.Series(values, steps if len(values) == len(steps) else all_steps)
+        shape = pd.Series(values, all_steps if len(values) == len(all_steps) else steps)
     if shape.index.has_duplicates:
         twice = shape.index[shape.index.duplicated()][0]
         raise InputError(f"shape: the time step {twice} occurs twice. Make the index unique.")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,8 +29,8 @@ class HostingCapacityResult:
         capacity: By bus, its `name` and `capacity_mw`, and the `limit`, `table`, `element`,
             `value`, `bound` and `outage` that set it. With profiles also the `time_step` that
             binds, and with `together` each bus's `share_percent` of the sum.
-        setpoints: The position of each discrete tap and shunt at each capacity: `bus`, `table`,
-            `element`, `column`, `before` and `value`.
+        setpoints: The position of each tap and shunt that may move, at each capacity: `bus`,
+            `table`, `element`, `column`, `before` and `value`.
         violations_before: The limits that are violated without a new plant, in the format of
             `check_limits`. With profiles, each at its worst `time_step`.
         kind: "generation" or "load".
@@ -83,7 +83,7 @@ def _count(buses: int) -> str:
 
 
 def capacity_table(
-    net: pandapowerNet, buses: Sequence[int], capacities: Sequence[Capacity]
+    net: pandapowerNet, buses: Sequence[int], capacities: Mapping[int, Capacity]
 ) -> pd.DataFrame:
     rows = [
         {
@@ -96,15 +96,12 @@ def capacity_table(
             "bound": reading.bound,
             "outage": reading.outage or None,
         }
-        for bus, (p_mw, reading, _) in zip(buses, capacities, strict=True)
+        for bus in buses
+        for p_mw, reading, *_ in [capacities[bus]]
     ]
     return pd.DataFrame(rows, pd.Index(buses, name="bus")).astype({"element": "Int64"})
 
 
-def setpoint_table(buses: Sequence[int], capacities: Sequence[Capacity]) -> pd.DataFrame:
-    rows = [
-        (bus, *setpoint)
-        for bus, capacity in zip(buses, capacities, strict=True)
-        for setpoint in capacity.setpoints
-    ]
+def setpoint_table(buses: Sequence[int], capacities: Mapping[int, Capacity]) -> pd.DataFrame:
+    rows = [(bus, *setpoint) for bus in buses for setpoint in capacities[bus].setpoints]
     return pd.DataFrame(rows, columns=["bus", "table", "element", "column", "before", "value"])

@@ -59,10 +59,12 @@ def headroom(grid: HostingGrid, trials: Trials, ceiling_mw: Floats | float = np.
         *_in_all_cases(grid, trials, np.zeros(count), ceiling_mw),
         np.full((len(regulators), count), np.nan),
     )
-    stopped = np.flatnonzero((found.rows != UNLIMITED) & bool(regulators))
+    can_move = any(
+        of.present != choices for of, choices in zip(regulators, grid.choices, strict=True)
+    )
+    stopped = np.flatnonzero((found.rows != UNLIMITED) & can_move)
     while len(stopped):
-        beyond_mw = found.p_mw * (1 + 2 * PRECISION) + _NOTHING_PU * grid.base_mva
-        beyond_mw = np.minimum(beyond_mw, ceiling_mw)
+        beyond_mw = _beyond_mw(found.p_mw, ceiling_mw, grid.base_mva)
         positions = _relieving_positions(grid, trials, found, stopped, beyond_mw)
         is_relieved = ~np.isnan(positions[0])
         moved, positions = stopped[is_relieved], positions[:, is_relieved]
@@ -77,6 +79,11 @@ def headroom(grid: HostingGrid, trials: Trials, ceiling_mw: Floats | float = np.
     return found
 
 
+def _beyond_mw(p_mw: Floats, ceiling_mw: Floats, base_mva: float) -> Floats:
+    """Just past the bracket in which a search has ended."""
+    return np.minimum(p_mw * (1 + 2 * PRECISION) + _NOTHING_PU * base_mva, ceiling_mw)
+
+
 def _in_all_cases(
     grid: HostingGrid, trials: Trials, start_mw: Floats, ceiling_mw: Floats
 ) -> tuple[Floats, Ints, Ints]:
@@ -89,12 +96,28 @@ def _in_all_cases(
         if case.is_smooth and trials.positions is None and len(bounded):
             is_open[bounded] = ~case.is_clear(trials.take(bounded), p_mw[bounded])
         if len(columns := np.flatnonzero(is_open)):
-            kept_mw, met = _first_limit(
+            kept_mw, met = _through_tap_steps(
                 case, trials.take(columns), start_mw[columns], p_mw[columns], grid.base_mva
             )
             limited, is_met = columns[met != UNLIMITED], met != UNLIMITED
             p_mw[limited], cases[limited], rows[limited] = kept_mw[is_met], number, met[is_met]
     return p_mw, cases, rows
+
+
+def _through_tap_steps(
+    case: CaseFlows, trials: Trials, start_mw: Floats, ceiling_mw: Floats, base_mva: float
+) -> tuple[Floats, Ints]:
+    """A controller's step can end a violation or cause one, so both of its sides are checked."""
+    kept_mw, rows = _first_limit(case, trials, start_mw, ceiling_mw, base_mva)
+    if case.rules and len(at := np.flatnonzero(rows == NO_SOLUTION)):
+        beyond_mw = _beyond_mw(kept_mw, ceiling_mw, base_mva)
+        excess = case.solve(trials.take(at), beyond_mw[at]).excess
+        rows[at] = np.where(np.isnan(excess[0]), NO_SOLUTION, excess.argmax(axis=0))
+        if len(at := at[excess.max(axis=0) <= 0]):
+            kept_mw[at], rows[at] = _through_tap_steps(
+                case, trials.take(at), beyond_mw[at], ceiling_mw[at], base_mva
+            )
+    return kept_mw, rows
 
 
 def _first_limit(
@@ -104,19 +127,23 @@ def _first_limit(
 
     From below, a secant stops short of a concave row's bound, so no hump of a voltage is jumped.
     It overshoots a convex row, which then brackets the one place where that is crossed.
+    Where the tap controllers step otherwise than at the start, it ends as without a solution.
     """
     growth = _SMOOTH_GROWTH if case.is_smooth else _KINKED_GROWTH
     is_bounded = ceiling_mw < _REACH_PU * base_mva
     ceiling_mw = np.minimum(ceiling_mw, _REACH_PU * base_mva)
     kept_mw, broken_mw = start_mw.copy(), np.full(len(start_mw), np.inf)
     rows, columns = np.full(len(start_mw), UNLIMITED), np.arange(len(start_mw))
-    last_mw, last_excess = start_mw, case.excess_before[:, trials.steps]
-    if trials.positions is not None:
-        last_excess = case.solve(trials, start_mw).excess
+    before, first, first_columns = case.before(trials), case.unplanted, trials.steps
+    if start_mw.any():
+        first, first_columns = case.solve(trials, start_mw, before), columns
+    last_mw, last_excess = start_mw, first.excess[:, first_columns]
+    tap_steps = first.tap_steps[:, first_columns]
     span_mw = (ceiling_mw - start_mw) / _SMOOTH_GROWTH
     p_mw = start_mw + np.where(is_bounded, span_mw, _FIRST_POWER_PU * base_mva)
     for step in range(_MOST_STEPS):
-        excess = case.solve(trials.take(columns), p_mw).excess
+        *_, excess, steps = case.solve(trials.take(columns), p_mw, before)
+        excess[:, (steps != tap_steps[:, columns]).any(axis=0)] = np.nan
         worst = excess.max(axis=0)
         is_kept = worst <= 0
         kept_mw[columns[is_kept]], broken_mw[columns[~is_kept]] = p_mw[is_kept], p_mw[~is_kept]
@@ -144,7 +171,7 @@ def _first_limit(
         bisects |= step > _SECANT_STEPS and step % 2 == 0
         next_mw = np.where(bisects & np.isfinite(high_mw), (low_mw + high_mw) / 2, next_mw)
         columns, last_mw, last_excess = columns[goes_on], p_mw[goes_on], excess[:, goes_on]
-        p_mw = next_mw[goes_on]
+        p_mw, before = next_mw[goes_on], before.take(np.flatnonzero(goes_on))
     rows[columns] = distances_mw[:, goes_on].argmin(axis=0)
     return kept_mw, rows
 
@@ -153,20 +180,20 @@ def _relieving_positions(
     grid: HostingGrid, trials: Trials, found: Headroom, stopped: Ints, p_mw: Floats
 ) -> Floats:
     """Per stopped trial, those that keep all limits at `p_mw` with the most room, or NaN."""
-    regulators = grid.problem.regulators
-    devices = grid.problem.devices[-len(regulators) :]
-    sizes = tuple(len(regulator.positions) for regulator in regulators)
-    present = np.array([regulator.present[0] for regulator in regulators])
-    best = np.full((len(regulators), len(stopped)), np.nan)
+    sizes = tuple(map(len, grid.choices))
+    present = np.array([regulator.present[0] for regulator in grid.problem.regulators])
+    best = np.full((len(sizes), len(stopped)), np.nan)
     for at, column in enumerate(stopped.tolist()):
         now = np.where(np.isnan(found.positions[:, column]), present, found.positions[:, column])
-        levels = tuple(device.nearest(place) for device, place in zip(devices, now, strict=True))
+        places = zip(grid.choices, now, strict=True)
+        levels = tuple(int(abs(np.subtract(*pair)).argmin()) for pair in places)
         tried = 0
         for count in _NEIGHBOURHOODS:
             nearest = _nearest_levels(levels, sizes, count + 2 * len(sizes))[:, tried:]
             tried += nearest.shape[1]
-            pairs = zip(regulators, nearest, strict=True)
-            positions = np.array([np.take(regulator.positions, row) for regulator, row in pairs])
+            positions = np.array(
+                [np.take(*pair) for pair in zip(grid.choices, nearest, strict=True)]
+            )
             moves = trials.take(np.full(nearest.shape[1], column))._replace(positions=positions)
             crowding = [
                 _crowding(grid, moves.take(batch), p_mw[column], found.cases[column])

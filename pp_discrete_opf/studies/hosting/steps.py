@@ -12,10 +12,9 @@ from pp_discrete_opf.arrays import Complexes, Floats, Ints
 from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.studies.hosting.flows import Injections, Trials
-from pp_discrete_opf.studies.hosting.grid import HostingGrid, no_power_flow, study_of
+from pp_discrete_opf.studies.hosting.grid import HostingGrid, HostingStudy, no_power_flow
 from pp_discrete_opf.studies.hosting.request import Plant
 from pp_discrete_opf.studies.hosting.search import UNLIMITED, batch_size, headroom
-from pp_discrete_opf.studies.snapshot import Study
 from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.screening import POWER_COLUMNS, POWER_TABLES
@@ -28,7 +27,7 @@ class Chunk(NamedTuple):
     warnings: list[str]
 
 
-def can_batch(study: Study, profiles: Profiles) -> bool:
+def can_batch(study: HostingStudy, profiles: Profiles) -> bool:
     """Whether the steps differ in bus powers alone, which `runpp` takes as they are."""
     net, arguments = study.runpp.net, study.runpp.arguments
     is_clipped = any(
@@ -44,32 +43,40 @@ def can_batch(study: Study, profiles: Profiles) -> bool:
     )
 
 
-def grid_at(study: Study, plant: Plant, profiles: Profiles, row: int) -> HostingGrid:
+def grid_at(study: HostingStudy, profiles: Profiles, row: int) -> HostingGrid:
     when = f" in time step {time_index(profiles)[row]}"
-    return HostingGrid(study.read(worker.step_of(profiles, row)), plant, when)
+    return HostingGrid(study, worker.step_of(profiles, row), when)
 
 
-class StepSearch:
-    def __init__(self, job: worker.Job, plant: Plant, is_batched: bool) -> None:
-        self._study, self._plant = study_of(job.net, job.options), plant
-        self._grid = HostingGrid(self._study.read(), plant) if is_batched else None
+class Run(NamedTuple):
+    """What all chunks share."""
 
-    def search(
-        self, profiles: Profiles, bus_rows: Ints, ceilings_mw: Floats
-    ) -> tuple[Floats, list[tuple[Reading, int]]]:
-        headroom_mw = np.empty(ceilings_mw.shape)
-        if self._grid is None:
-            violations = []
-            for row in range(len(ceilings_mw)):
-                grid = grid_at(self._study, self._plant, profiles, row)
-                headroom_mw[[row]] = _headroom_mw(grid, bus_rows, ceilings_mw[[row]])
-                violations += [(reading, row) for reading, _ in grid.violations_before()]
-            return headroom_mw, violations
-        grid = self._grid
-        grid.set_steps(_injections(grid, profiles))
-        for step in time_index(profiles)[~grid.cases[0].has_solution][:1]:
-            raise no_power_flow(f" in time step {step}")
-        return _headroom_mw(grid, bus_rows, ceilings_mw), grid.violations_before()
+    run_id: str
+    pickled_job: bytes
+    plant: Plant
+    is_batched: bool
+
+    def grid(self) -> HostingGrid:
+        job = pickle.loads(self.pickled_job)
+        return HostingGrid(HostingStudy(job.net, job.options, self.plant))
+
+
+def search_chunk(
+    run: Run, steps: Ints, profiles: Profiles, bus_rows: Ints, ceilings_mw: Floats
+) -> Chunk:
+    headroom_mw, violations = np.empty(ceilings_mw.shape), []
+    with worker.taking_turns() as messages:
+        grid = worker.kept(run.run_id, run.grid)
+        for rows in np.split(np.arange(len(steps)), 1 if run.is_batched else len(steps)):
+            if run.is_batched:
+                grid.set_steps(_injections(grid, profiles))
+            else:
+                grid = grid_at(grid.study, profiles, rows[0])
+            for step in time_index(profiles)[rows[~grid.cases[0].has_solution]][:1]:
+                raise no_power_flow(grid.study, f" in time step {step}")
+            headroom_mw[rows] = _headroom_mw(grid, bus_rows, ceilings_mw[rows])
+            violations += [(found, int(steps[rows[at]])) for found, at in grid.violations_before()]
+    return Chunk(steps, headroom_mw, violations, messages)
 
 
 def _headroom_mw(grid: HostingGrid, bus_rows: Ints, ceilings_mw: Floats) -> Floats:
@@ -111,24 +118,3 @@ def _powers_mva(net: pandapowerNet, table: str, profiles: Profiles, count: int) 
         if (frame := profiles.get((table, column))) is not None:
             columns[column][net[table].index.get_indexer(frame.columns)] = frame.to_numpy().T
     return (columns["p_mw"] + 1j * columns["q_mvar"]) * columns["scaling"]
-
-
-class Run(NamedTuple):
-    """What all chunks share."""
-
-    run_id: str
-    pickled_job: bytes
-    plant: Plant
-    is_batched: bool
-
-
-def search_chunk(
-    run: Run, steps: Ints, profiles: Profiles, bus_rows: Ints, ceilings_mw: Floats
-) -> Chunk:
-    with worker.taking_turns() as messages:
-        searcher = worker.kept(
-            run.run_id, lambda: StepSearch(pickle.loads(run.pickled_job), run.plant, run.is_batched)
-        )
-        headroom_mw, violations = searcher.search(profiles, bus_rows, ceilings_mw)
-    placed = [(reading, int(steps[row])) for reading, row in violations]
-    return Chunk(steps, headroom_mw, placed, messages)

@@ -51,23 +51,27 @@ def _proposal(
     """The powers with the largest sum in the linearised limits, at points on the way from 0."""
     shares, count = trial.shares[:, 0], len(trial.shares)
     powers_mw = total_mw * np.arange(1, point_count + 1) / point_count
+    before = {case: case.before(trial) for case in grid.cases if case.has_solution[0]}
 
     def excess_at(case: CaseFlows, columns: Floats) -> Floats:
         """By row and point, and by column of shares."""
         repeated, p_mw = np.repeat(columns, point_count, axis=1), np.tile(powers_mw, len(columns.T))
         points = trial.take(np.zeros(len(p_mw), int))._replace(shares=repeated)
-        parts = [case.solve(points.take(at), p_mw[at]).excess for at in batches(grid, len(p_mw))]
+        parts = [
+            case.solve(points.take(at), p_mw[at], before[case].take(0 * at)).excess
+            for at in batches(grid, len(p_mw))
+        ]
         return np.hstack(parts).reshape(-1, len(columns.T), point_count).transpose(0, 2, 1)
 
     nudged = shares[:, None] + _DIFFERENCE_STEP * np.eye(count, count + 1, 1)
     near, gradients, margins = [], [], []
-    for case in (case for case in grid.cases if case.has_solution[0]):
+    for case in before:
         excess = excess_at(case, nudged)
         present, slopes = excess[..., 0], np.subtract(excess[..., 1:], excess[..., :1])
         if not np.isfinite(slopes).all():
             return None
-        # A concave row rises between the points, by less than half its second difference.
-        humps = -np.diff(np.c_[case.excess_before, present], 2) / 2
+        # A concave row rises between the points, by at most an eighth of its second difference.
+        humps = -np.diff(np.c_[case.unplanted.excess, present], 2) / 8
         margin = np.minimum(np.c_[humps, np.zeros(len(humps))].clip(0), -present)
         slopes /= _DIFFERENCE_STEP
         is_near = present + margin + radius * abs(slopes).sum(axis=2) > 0
