@@ -434,8 +434,11 @@ def test_a_tap_controller_that_is_not_run_or_cannot_act_is_named():
     net = controlled_feeder(DiscreteTapControl, vm_lower_pu=1.001, vm_upper_pu=1.002)
     with pytest.warns(ppd.DiscreteOPFWarning, match="row 0: a tap controller is not run"):
         ppd.run_hosting_capacity(net, 2)
-    with raises_input_error("never comes to rest"):
+    net.discrete_trafo["in_service"] = True
+    overruled = pytest.warns(ppd.DiscreteOPFWarning, match="trafo 0: follows its tap controller")
+    with overruled, raises_input_error("never comes to rest"):
         ppd.run_hosting_capacity(net, 2, run_control=True)
+    net.discrete_trafo["in_service"] = False
     net.trafo["tap_changer_type"] = None
     with raises_input_error("net.controller, row 0", "tap_changer_type"):
         ppd.run_hosting_capacity(net, 2, run_control=True)

@@ -173,8 +173,9 @@ class CaseFlows:
             z, converged = self._flows(circuit, start[:, pilot], demand_pu[:, pilot])
             if converged.all() and p_mw[pilot] > 0:
                 near = newton.Jacobian(circuit, z[:, 0], demand_pu[:, pilot])
-                change = (z - start[:, pilot])[circuit.unknowns]
-                start[circuit.unknowns] += change * (p_mw / p_mw[pilot])
+                if trials.positions is None:
+                    change = (z - start[:, pilot])[circuit.unknowns]
+                    start[circuit.unknowns] += change * (p_mw / p_mw[pilot])
         z, converged, tap_steps = self._at_rest(circuit, start, demand_pu, near)
         same_taps_z, taps = idle_z, circuit.positions[0]
         if len(self.rows.rise_nodes) and (z[taps] != idle_z[taps]).any():

@@ -15,6 +15,7 @@ from pp_discrete_opf.errors import InputError, NumericalError
 from pp_discrete_opf.grid.case import saturable_nodes
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.plausibility.elements import warn_of_elements
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.scenario.scenario import Scenario
@@ -31,7 +32,7 @@ def with_idle(net: pandapowerNet, table: str, buses: Sequence[int]) -> pandapowe
     """With a new last sgen or load at each bus. `create_sgens` fails on a user's own flags."""
     first = int(net[table].index.max()) + 1 if len(net[table]) else 0
     zeros = ("p_mw", "q_mvar", *(LOAD_SHARE_COLUMNS if table == "load" else ()))
-    cells = dict.fromkeys(net[table].select_dtypes(["bool", "boolean"]), False)
+    cells: dict[str, object] = dict.fromkeys(net[table].select_dtypes(["bool", "boolean"]), False)
     cells |= dict.fromkeys(zeros, 0.0) | {"bus": buses, "scaling": 1.0, "in_service": True}
     other = copy.copy(net)
     with warnings.catch_warnings():
@@ -55,7 +56,14 @@ class HostingStudy(Study):
             for row in read_rows(net)
             if row.schema in (TRAFO, SHUNT)
         }
-        rows |= tap_control.controlled_rows(self.controllers)
+        controlled = tap_control.controlled_rows(self.controllers)
+        warn_of_elements(
+            net,
+            [key for key in controlled if key in rows],
+            "follows its tap controller, so its row in net.discrete_trafo has no effect. To have "
+            "the tap chosen, set the controller out of service.",
+        )
+        rows |= controlled
         super().__init__(self.net, replace(options, objective="curtailment"), rows=[*rows.values()])
 
     def job(self) -> Job:
