@@ -123,12 +123,14 @@ class CaseFlows:
         values, bounds = self.rows.read(circuit, z, z)
         excess = (values - bounds) * self.rows.scales
         self._before = Before(z, np.maximum(excess + _NOT_WORSE, 0.0))
-        self.unplanted = Solved(circuit, z, values, bounds, excess - self._before.allowance, steps)
+        self.without_plant = Solved(
+            circuit, z, values, bounds, excess - self._before.allowance, steps
+        )
         self._has_violations = bool((excess > 1).any())
 
     def violations_before(self) -> list[tuple[Reading, int]]:
         """Each limit that is violated without a plant, at its worst step."""
-        allowance, values = self._before.allowance, self.unplanted.values
+        allowance, values = self._before.allowance, self.without_plant.values
         is_violated = (allowance > 1 + _NOT_WORSE) & self.has_solution
         # A source that is not controllable overrules the band of the node that it holds.
         fixed_pu = self.case.voltage_limits.fixed_pu[self.rows.band_nodes, None]
@@ -138,7 +140,7 @@ class CaseFlows:
             for row in np.flatnonzero(is_violated.any(axis=1)).tolist()
         ]
         worst += [(NO_SOLUTION, int(step)) for step in np.flatnonzero(~self.has_solution)[:1]]
-        return [(self.reading(self.unplanted, row, step), step) for row, step in worst]
+        return [(self.reading(self.without_plant, row, step), step) for row, step in worst]
 
     def reading(self, solved: Solved, row: int, column: int) -> Reading:
         if row == NO_SOLUTION:
@@ -200,7 +202,11 @@ class CaseFlows:
         Currents are convex in the plant's power. A voltage bulges above the straight line between
         its two ends by about a quarter of its complex change squared; four times that is kept.
         """
-        solved, idle, count = self.solve(trials, p_mw), self.unplanted, self._standing.node_count
+        solved, idle, count = (
+            self.solve(trials, p_mw),
+            self.without_plant,
+            self._standing.node_count,
+        )
         change = abs(solved.z[: 2 * count] - idle.z[: 2 * count, trials.steps])
         bulge_pu = change[:count].max(axis=0) ** 2 + change[count:].max(axis=0) ** 2
         voltages = slice(self.rows.voltage_count)

@@ -134,7 +134,7 @@ def _first_limit(
     ceiling_mw = np.minimum(ceiling_mw, _REACH_PU * base_mva)
     kept_mw, broken_mw = start_mw.copy(), np.full(len(start_mw), np.inf)
     rows, columns = np.full(len(start_mw), UNLIMITED), np.arange(len(start_mw))
-    before, first, first_columns = case.before(trials), case.unplanted, trials.steps
+    before, first, first_columns = case.before(trials), case.without_plant, trials.steps
     if start_mw.any():
         first, first_columns = case.solve(trials, start_mw, before), columns
     last_mw, last_excess = start_mw, first.excess[:, first_columns]

@@ -71,7 +71,7 @@ def _proposal(
         if not np.isfinite(slopes).all():
             return None
         # A concave row rises between the points, by at most an eighth of its second difference.
-        humps = -np.diff(np.c_[case.unplanted.excess, present], 2) / 8
+        humps = -np.diff(np.c_[case.without_plant.excess, present], 2) / 8
         margin = np.minimum(np.c_[humps, np.zeros(len(humps))].clip(0), -present)
         slopes /= _DIFFERENCE_STEP
         is_near = present + margin + radius * abs(slopes).sum(axis=2) > 0
