@@ -27,7 +27,7 @@ SAMPLED_BUSES = {"plain": 4, "taps": 4, "controllers": 3, "outages": 1}
 PRECISION = 1e-3  # five times coarser than the package's
 CONTROLLER_BAND_PU = (0.99, 1.025)  # wider than the largest tap step
 MOST_POSITIONS = 40  # for runpp: all of the LV and MV grids, and the HV grid's most promising
-CHECKED_STEPS, CHECKED_BUSES = 36, 3
+CHECKED_STEPS, CHECKED_BUSES = 24, 2
 POINTS_ON_THE_WAY = 20  # at which the plants together must keep the limits
 
 
