@@ -46,6 +46,11 @@ def prices_of(prices):
     return {("poly_cost", "cp1_eur_per_mw"): pd.DataFrame({0: prices}, dtype=float)}
 
 
+def gen_mw(schedule):
+    is_on = schedule.setpoints.get(("gen", "in_service"), {0: 1.0})[0]
+    return (schedule.setpoints["gen", "p_mw"][0] * is_on).fillna(0.0).tolist()
+
+
 def single_calls(net, profiles, cells, **options):
     """Each step's objective with these cells set and their elements fixed; inf if it has none."""
     net = copy.deepcopy(net)

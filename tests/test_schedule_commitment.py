@@ -5,7 +5,15 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from helpers import raises_input_error, runpp
-from schedule_oracles import add_gen, add_storage, copper_plate, nets_of, prices_of, replayed
+from schedule_oracles import (
+    add_gen,
+    add_storage,
+    copper_plate,
+    gen_mw,
+    nets_of,
+    prices_of,
+    replayed,
+)
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 import pp_discrete_opf as ppd
@@ -99,11 +107,6 @@ def test_random_commitments_match_a_plain_milp(seed):
     assert schedule.objective == pytest.approx(plain_optimum(net, profiles), rel=0.005)
 
 
-def gen_mw(schedule):
-    is_on = schedule.setpoints["gen", "in_service"][0]
-    return (schedule.setpoints["gen", "p_mw"][0] * is_on).fillna(0.0).tolist()
-
-
 @pytest.mark.parametrize("steps_mw", [None, [0, 4, 5.5, 7]])
 def test_a_gen_starts_at_and_stops_from_its_minimum_whatever_its_ramp(steps_mw):
     net = copper_plate()
@@ -179,6 +182,23 @@ def test_a_ramp_holds_for_what_a_gen_delivers_under_a_distributed_slack():
         runpp(trial, distributed_slack=True)
         delivered_mw.append(trial.res_gen.p_mw[0])
     assert delivered_mw == pytest.approx([8, 7, 8], abs=1e-3)
+
+
+@pytest.mark.parametrize("has_bus_band", [True, False])
+def test_a_gen_runs_only_where_it_can_keep_its_own_voltage_band(has_bus_band):
+    """At the low load its minimum power lifts the voltage too far, unless the battery charges."""
+    net = add_storage(copper_plate(), 1, soc_percent=0.0, cycle_cost_per_mwh=5.0)
+    net.line["length_km"] = 10.0
+    add_gen(net, 4, 4, price=0.0, cost_per_start=1.0)
+    net.gen[["min_q_mvar", "max_q_mvar", "max_vm_pu"]] = 0.0, 0.0, 1.005
+    if not has_bus_band:
+        net.bus[["min_vm_pu", "max_vm_pu"]] = np.nan
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [1.0, 8.0]})}
+    schedule = replayed(net, profiles)
+    assert gen_mw(schedule) == pytest.approx([4, 4], abs=1e-4)
+    _, trial = next(nets_of(net, profiles, schedule))
+    runpp(trial)
+    assert trial.res_bus.vm_pu[1] == pytest.approx(1.005, abs=2e-4)
 
 
 def test_a_negative_start_cost_is_named():

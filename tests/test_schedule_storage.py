@@ -5,7 +5,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from helpers import cable, keeps_limits, line_net, raises_input_error, runpp
-from schedule_oracles import add_gen, add_storage, copper_plate, nets_of, prices_of, replayed
+from schedule_oracles import add_storage, copper_plate, nets_of, prices_of, replayed
 
 import pp_discrete_opf as ppd
 
@@ -40,6 +40,7 @@ def test_a_cycle_must_earn_its_cost(price, discharged_mwh):
         ({"efficiency_percent": 95.0}, 1.805),
         ({"efficiency_percent": 0.95, "charge_efficiency": 1.0}, 1.9),
         ({"self_discharge_percent_per_day": 24.0}, 2 * 0.76 ** (1 / 24)),
+        ({"self-discharge_percent_per_day": 0.13}, 2 * 0.9987 ** (1 / 24)),
     ],
 )
 def test_the_columns_of_simbench_are_read(columns, returned_mw):
@@ -141,12 +142,27 @@ def test_a_storage_does_not_empty_itself_to_avoid_self_discharge():
     assert schedule.storage_mw[0].abs().max() < 0.01
 
 
-def test_a_profile_of_a_gen_that_the_schedule_switches_is_told():
-    net = copper_plate()
-    add_gen(net, 2, 6, cost_per_start=5.0)
-    profiles = prices_of([90, 90]) | {("gen", "in_service"): pd.DataFrame({0: [True, False]})}
-    with pytest.warns(ppd.DiscreteOPFWarning, match="the schedule decides when it runs"):
-        ppd.run_schedule_discrete(net, profiles, step_minutes=60)
+def test_a_missed_energy_limit_does_not_sell_the_final_charge():
+    """The import is far dearer than the typical price, and too small to fill the storage."""
+    net = add_storage(copper_plate(), 1)
+    net.ext_grid["max_p_mw"], net.poly_cost["cp1_eur_per_mw"] = 8.5, 500.0
+    sgen = pp.create_sgen(net, 1, 0.1, controllable=True, min_p_mw=0.0, max_p_mw=0.1)
+    pp.create_poly_cost(net, sgen, "sgen", 2.0)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="storage 0 holds 2.59.* after time step 0"):
+        schedule = replayed(net, of_storage("min_e_mwh", [4, 0, 0]))
+    assert schedule.stored_mwh[0].iloc[-1] == pytest.approx(2.0, abs=1e-5)
+
+
+def test_a_limit_above_the_capacity_and_a_negative_rating_are_named():
+    net, prices = add_storage(copper_plate(), 1, 4.0), prices_of([10, 90])
+    with pytest.warns(ppd.DiscreteOPFWarning, match="storage 0: it may fill to 5 MWh"):
+        schedule = ppd.run_schedule_discrete(
+            net, prices | of_storage("max_e_mwh", [5, 5]), **HOURLY
+        )
+    assert schedule.stored_mwh[0].tolist() == pytest.approx([5, 2])
+    net.storage["sn_mva"] = -1.0
+    with raises_input_error("net.storage, row 0", "'sn_mva'", "negative"):
+        ppd.run_schedule_discrete(net, prices)
 
 
 def test_a_cheap_first_step_counts_by_quadratic_prices_too():

@@ -43,6 +43,7 @@ class Block:
         flows_mw: By storage, its charge and its discharge.
         curative_mw: A storage and its power, for each outage after which it acts.
         positions: By slow device that takes part, the lowest and highest position that fits.
+        faults: The part of its costs that stands for limits that are not kept.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Block:
         is_infeasible = alternative.tangent is None or alternative.is_elastic
         price = window.prices.infeasible_step * is_infeasible
         self.chosen = program.column(float(is_only), 1.0, price, whole=True)
+        self.faults: Terms = [(self.chosen, price)]
         self._certain = self.chosen if is_only else -1
         self.p_mw: dict[Key, Terms] = {}
         self.flows_mw: dict[Key, tuple[Terms, Terms]] = {}
@@ -109,7 +111,7 @@ class Block:
 
     def _commitment(self, gen: int) -> int:
         """u <= chosen, and only a gen that runs pays its cost at no power."""
-        if self.alternative.is_fixed:
+        if self.alternative.is_fixed or gen in self._tangent.unavailable:
             is_running = gen in self._tangent.running
             is_on = self.chosen if is_running else self._program.constant(0.0)
         else:
@@ -226,8 +228,14 @@ class Block:
             per_unit = ELASTIC_VOLTAGE_WEIGHT if table.kind[row] == Kind.VOLTAGE else 1.0
             severity = per_unit * float(table.tolerance[row]) / SCALED_TOLERANCE
             slacks.append(program.column(cost=self._window.prices.infeasible_step * severity))
+            self.faults.append((slacks[-1], self._window.prices.infeasible_step * severity))
         relief = np.c_[scales * (epigraph[:, None] == priced), rows[:, None] == soft]
         program.not_above_zero(np.c_[scales * linear(excess, slopes), -relief], columns + slacks)
+        # A gen that runs narrows its bus's band to its own.
+        for gen, row, narrowing_pu in () if self.alternative.is_elastic else self._tangent.bands:
+            band = linear(centre.excess[[row]], centre.sensitivities(np.array([row])))
+            band = np.c_[band, narrowing_pu] * SCALED_TOLERANCE / table.tolerance[row]
+            program.not_above_zero(band, [*columns, self._is_on[gen]])
 
     def _add_shares(self) -> None:
         """1 - P/available <= the largest curtailed share, for the units of each priority."""

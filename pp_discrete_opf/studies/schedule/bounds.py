@@ -24,13 +24,19 @@ class Bounds:
     p_mw: Mapping[Key, Range] = field(default_factory=dict)  # of a gen, while it runs
     positions: Mapping[int, float] = field(default_factory=dict)  # by the slow device's number
     curative_mw: Mapping[Key, Range] = field(default_factory=dict)  # after an outage
+    plans_resupply: bool = False  # which changes no setpoint, and so waits for the last solve
 
     def contains(self, other: Bounds) -> bool:
-        return self.positions.items() <= other.positions.items() and all(
-            is_within(end, ends)
-            for outer, inner in ((self.p_mw, other.p_mw), (self.curative_mw, other.curative_mw))
-            for key, ends in outer.items()
-            for end in inner.get(key, UNLIMITED)
+        is_as_complete = self.plans_resupply >= other.plans_resupply
+        return (
+            is_as_complete
+            and self.positions.items() <= other.positions.items()
+            and all(
+                is_within(end, ends)
+                for outer, inner in ((self.p_mw, other.p_mw), (self.curative_mw, other.curative_mw))
+                for key, ends in outer.items()
+                for end in inner.get(key, UNLIMITED)
+            )
         )
 
     def topology(self, devices: Sequence[SlowDevice]) -> Topology | None:
@@ -98,7 +104,7 @@ def narrowed(snapshot: Snapshot, bounds: Bounds, devices: Sequence[SlowDevice]) 
 def _unit(
     unit: Unit, bounds: Bounds, fixed: Mapping[str, Mapping[Key, float]], shares_slack: bool
 ) -> Unit:
-    if not unit.is_dispatched:
+    if not unit.is_dispatched or unit.held_on is False:
         return unit
     ends, cap_mw = bounds.p_mw.get(unit.key, UNLIMITED), fixed["cap"].get(unit.key)
     is_on = fixed["commitment"].get(unit.key) if cap_mw is None or not unit.may_stop else cap_mw

@@ -4,61 +4,29 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pandapower import pandapowerNet
 
-from pp_discrete_opf.errors import DiscreteOPFWarning, InputError, listing, warn
-from pp_discrete_opf.grid.columns import Cells, describe, element_name, flags, numbers
+from pp_discrete_opf.arrays import Ints
+from pp_discrete_opf.errors import DiscreteOPFWarning, InputError
+from pp_discrete_opf.grid.columns import flags
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.grid.switches import read_operations
-from pp_discrete_opf.grid.units import UNIT_TABLES, Range, Unit
 from pp_discrete_opf.options import ObjectiveName, Options
 from pp_discrete_opf.scenario.scenario import Scenario, Values
 from pp_discrete_opf.studies.schedule import wear
+from pp_discrete_opf.studies.schedule.ramps import RAMP_COLUMN, Ramp, read_ramps
 from pp_discrete_opf.studies.schedule.storages import CONSTANT_COLUMNS, Storage, read_storages
-from pp_discrete_opf.studies.schedule.wear import Key, SlowDevice
+from pp_discrete_opf.studies.schedule.wear import AVAILABILITY, Key, SlowDevice
 from pp_discrete_opf.studies.snapshot import Snapshot, Study
-from pp_discrete_opf.studies.timeseries.profiles import Profiles
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.worker import step_of
-from pp_discrete_opf.tables.cells import cell
 from pp_discrete_opf.tables.schema import SHUNT, SWITCH, TRAFO, state_column
-
-RAMP_COLUMN = "max_ramp_mw_per_min"
-
-
-class RampBasis(NamedTuple):
-    """What a ramp must know of its unit in one step."""
-
-    unmoved_mw: float  # the power that the weather or the customer sets, and else 0
-    minimum_mw: float = 0.0  # of a gen while it runs
-
-    @classmethod
-    def of(cls, unit: Unit) -> RampBasis:
-        if unit.table == "sgen":
-            return cls(unit.p_mw if unit.only_down else unit.p_range_mw[1])
-        minimum_mw = max((unit.when_running or unit).p_range_mw[0], 0.0)
-        return cls(unit.p_mw * (unit.table == "load"), minimum_mw)
-
-
-@dataclass(frozen=True)
-class Ramp:
-    key: Key
-    label: str
-    step_mw: float  # how far it may be moved from one time step to the next
-    commitment: int | None  # the device of a gen that may stop
-
-    def reach_mw(self, change_mw: float) -> Range:
-        """It may also follow a change of its available power or its demand, which is no move."""
-        return min(change_mw, 0.0) - self.step_mw, max(change_mw, 0.0) + self.step_mw
-
-    def start_mw(self, basis: RampBasis) -> float:
-        """The most that a gen may start at, or stop from."""
-        return max(self.step_mw, basis.minimum_mw)
 
 
 @dataclass(frozen=True)
@@ -71,8 +39,24 @@ class Couplings:
     ramps: tuple[Ramp, ...]
 
     @property
+    def is_coupled(self) -> bool:
+        return bool(self.storages or self.scheduled or self.ramps)
+
+    @property
     def counts_operations(self) -> bool:
         return any(m.max_operations < math.inf for device in self.devices for m in device.members)
+
+    def notice_steps(self, profiles: Profiles) -> Ints:
+        """By step, how many steps before it a ramp or a gen's hold time must know its limits."""
+        notice = np.zeros(len(time_index(profiles)))
+        for ramp in self.ramps:
+            notice = np.maximum(notice, ramp.notice_steps(profiles))
+        for device in self.devices:
+            if device.key[0] == "gen" and device.key[1] in profiles.get(AVAILABILITY, ()):
+                is_taken_out = profiles[AVAILABILITY][device.key[1]].diff().to_numpy() < 0
+                notice = np.maximum(notice, is_taken_out * device.hold_steps)
+        # Beyond a day a window would grow without bound for a very slow ramp.
+        return np.ceil(np.minimum(notice, 24 / self.hours)).astype(int)
 
     @cached_property
     def switches(self) -> list[int]:
@@ -114,7 +98,8 @@ def read_couplings(
         ]
         scenario = Scenario(values=[*first_step.values, *taking_part])
         snapshot = study.read(scenario)
-        devices = _devices(snapshot, scenario, first_step.net(study.runpp.net), minutes)
+        devices = _devices(snapshot, scenario, profiles, minutes)
+    commitments = {d.key: number for number, d in enumerate(devices) if d.kind == "commitment"}
     units = [unit for unit in snapshot.problem.units if unit.is_dispatched]
     elements = [unit.element for unit in units if unit.table == "storage"]
     can_act = study.outages and flags(net, "storage", "curative", False).any()
@@ -124,17 +109,22 @@ def read_couplings(
         snapshot.problem.objective.name,
         tuple(read_storages(study.runpp.net, profiles, elements, final, minutes / 60)),
         tuple(devices),
-        tuple(_ramps(snapshot.runpp.net, units, devices, minutes)),
+        tuple(read_ramps(snapshot.runpp.net, units, commitments, minutes)),
     )
     _check_profiles(profiles, couplings)
     return couplings, snapshot.problem
 
 
 def _devices(
-    snapshot: Snapshot, scenario: Scenario, net: pandapowerNet, minutes: float
+    snapshot: Snapshot, scenario: Scenario, profiles: Profiles, minutes: float
 ) -> list[SlowDevice]:
     """In the order of a stored state. Those that release 0.2 did not know come last."""
     problem, study = snapshot.problem, snapshot.study
+    # A gen starts from its state in the net. Its profile only says when it can run.
+    first_step = step_of({key: f for key, f in profiles.items() if key != AVAILABILITY}, 0)
+    net, availability = first_step.net(study.runpp.net), profiles.get(AVAILABILITY, {})
+    taken_out = {("gen", gen) for gen in availability if not availability[gen].all()}
+    units = [replace(u, may_stop=True) if u.key in taken_out else u for u in problem.units]
     regulators, cut_off = list(problem.regulators), list[Regulator]()
     missing = {row for row in study.rows if row.schema in (TRAFO, SHUNT)}
     missing.difference_update(row for regulator in regulators for row in regulator.rows)
@@ -148,7 +138,7 @@ def _devices(
             if missing.issuperset(whole.rows):
                 cut_off.append(whole)
             regulators = [whole if part.rows[0] in whole.rows else part for part in regulators]
-    of_units = [d for unit in problem.units for d in wear.unit_devices(net, unit, minutes)]
+    of_units = [d for unit in units for d in wear.unit_devices(net, unit, minutes)]
     operations = read_operations(study.runpp.net, study.rows)
     return [
         *(wear.regulator_device(net, regulator, minutes) for regulator in regulators),
@@ -156,51 +146,6 @@ def _devices(
         *sorted(of_units, key=lambda device: device.members[0].column != wear.CAP_COLUMN),
         *(wear.regulator_device(net, regulator, minutes) for regulator in cut_off),
     ]
-
-
-def _ramps(
-    net: pandapowerNet, units: list[Unit], devices: list[SlowDevice], minutes: float
-) -> list[Ramp]:
-    """In the order of a stored state, in which gens that are off in the net come last."""
-    dispatched, idle = {unit.key: unit for unit in units}, []
-    ramps, late = list[Ramp](), list[Ramp]()
-    commitments = {d.key: number for number, d in enumerate(devices) if d.kind == "commitment"}
-    for table in (*UNIT_TABLES, "dcline"):
-        rates, in_service = numbers(net, table, RAMP_COLUMN), flags(net, table, "in_service", True)
-        for at in np.flatnonzero(rates < math.inf).tolist():
-            key = table, int(net[table].index[at])
-            if not in_service[at] and key not in dispatched:
-                continue
-            if rates[at] < 0:
-                raise InputError(
-                    f"{cell(*key, RAMP_COLUMN)}: {rates[at]:g} is negative. Give a rate of 0 or "
-                    "more, which holds in both directions."
-                )
-            label = describe(*key, element_name(net, *key))
-            if key not in dispatched:
-                idle.append(label)
-                continue
-            ramp = Ramp(key, label, float(rates[at]) * minutes, commitments.get(key))
-            _warn_if_stuck(net, ramp, dispatched[key])
-            (ramps if in_service[at] else late).append(ramp)
-    if idle:
-        warn(
-            f"{listing(idle)}: {RAMP_COLUMN!r} has no effect on a slack, or on a unit that is not "
-            "controllable or not supplied. Make it controllable, or clear the cell."
-        )
-    return ramps + late
-
-
-def _warn_if_stuck(net: pandapowerNet, ramp: Ramp, unit: Unit) -> None:
-    if unit.row is not None and unit.row.steps is not None:
-        steps_mw = unit.row.steps_mw(Cells(net)(*unit.key, "sn_mva"))
-        steps_mw = (unit.when_running or unit).levels_mw if unit.table == "gen" else steps_mw
-        if (gap_mw := np.diff(steps_mw).max(initial=0.0)) > ramp.step_mw + wear.SAME_POWER_MW:
-            warn(
-                f"{cell(*ramp.key, RAMP_COLUMN)}: it allows {ramp.step_mw:g} MW a time step, but "
-                f"the unit's steps are up to {gap_mw:g} MW apart, so it can get stuck on one. "
-                "Raise it, or use 'min_hold_minutes'."
-            )
 
 
 def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
@@ -214,14 +159,6 @@ def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
                 f"profiles[{(table, column)!r}], {table} {element}: a schedule carries this from "
                 f"step to step, so it cannot have a profile. Drop it, and set it in net.{table}."
             )
-    gens = [
-        device.members[0].cell[2] for device in couplings.devices if device.kind == "commitment"
-    ]
-    if overruled := [gen for gen in gens if gen in profiles.get(("gen", "in_service"), ())]:
-        warn(
-            f"profiles[('gen', 'in_service')], gen {listing(overruled)}: the schedule decides when "
-            "it runs, whatever this says. To have it follow, drop its row from net.discrete_gen."
-        )
     for storage in couplings.storages:
         frame = profiles.get(("storage", "controllable"), {})
         if storage.element in frame and not frame[storage.element].all():

@@ -18,15 +18,20 @@ from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
 from pp_discrete_opf.studies.schedule.couplings import Couplings, read_couplings
 from pp_discrete_opf.studies.schedule.folder import ScheduleFolder
-from pp_discrete_opf.studies.schedule.horizon import days_of, read_horizon, to_midnight, windows
-from pp_discrete_opf.studies.schedule.planner import CONFIRMING_SHARE
+from pp_discrete_opf.studies.schedule.horizon import (
+    days_of,
+    read_horizon,
+    to_midnight,
+    windows,
+    with_notice,
+)
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
 from pp_discrete_opf.studies.schedule.rolling import Rolling
 from pp_discrete_opf.studies.schedule.solves import Solves
 from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.steps import ScheduleJob
 from pp_discrete_opf.studies.schedule.storages import ENERGY_LIMITS
-from pp_discrete_opf.studies.schedule.window import Prices
+from pp_discrete_opf.studies.schedule.window import CONFIRMING_SHARE, Prices
 from pp_discrete_opf.studies.timeseries.driver import (
     logged_pairs,
     prepare,
@@ -93,9 +98,11 @@ def run_schedule_discrete(
     spans = windows(len(index), horizon, overlap)
     if couplings.counts_operations and round(horizon * couplings.hours, 9) >= 24:
         spans = to_midnight(spans, horizon - overlap, days)
+    spans = with_notice(spans, horizon - overlap, couplings.notice_steps(frames))
     idle_net, frames = _with_storages_at_rest(net, frames, couplings)
     logged, said = logged_pairs(log_variables), set[str]()
-    job = ScheduleJob(private_copy(idle_net), step_options, logged, couplings.devices)
+    ramped = tuple(ramp.key for ramp in couplings.ramps)
+    job = ScheduleJob(private_copy(idle_net), step_options, logged, couplings.devices, ramped)
     finals = [repr(storage.final_mwh) for storage in couplings.storages]
     settings = {"windows": [horizon, overlap], "final": finals}
     manifest = prepare(idle_net, job, frames, minutes, said, output_dir is not None, **settings)
@@ -106,7 +113,7 @@ def run_schedule_discrete(
         format_version=ScheduleFolder.format_version,
     )
     time_limit_s = step_options.time_limit
-    if time_limit_s and (couplings.storages or couplings.scheduled or couplings.ramps):
+    if time_limit_s and couplings.is_coupled:
         # A step is solved once uncoupled and once to confirm it, with the program in between.
         step_options = replace(step_options, time_limit=CONFIRMING_SHARE * time_limit_s)
         job = replace(job, options=step_options)

@@ -8,6 +8,7 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from pp_discrete_opf.errors import InputError
+from pp_discrete_opf.studies.schedule.ramps import Ramped
 from pp_discrete_opf.studies.schedule.result import ScheduleResult, assemble_schedule
 from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.wear import Wear
@@ -29,6 +30,7 @@ class ScheduleFolder(Folder):
         try:
             stored = json.loads(path.read_bytes())["carry"]
             stored_mwh, wear, ramped_mw = (_tuples(stored[f.name]) for f in fields(CouplingState))
+            ramped_mw = tuple(values and Ramped(*values) for values in ramped_mw)
             return CouplingState(stored_mwh, tuple(Wear(*values) for values in wear), ramped_mw)
         except FileNotFoundError:
             return None

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pp_discrete_opf.arrays import Ints
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.studies.timeseries.times import read_time_steps
 
@@ -100,4 +101,14 @@ def to_midnight(spans: list[range], kept: int, days: Any) -> list[range]:
     return [
         range(rows.start, max(rows.stop, end))
         for rows, end in zip(spans, ends.tolist(), strict=True)
+    ]
+
+
+def with_notice(spans: list[range], kept: int, notice_steps: Ints) -> list[range]:
+    """Each window up to the last step whose limits the steps that it keeps must prepare for."""
+    rows = np.flatnonzero(notice_steps)
+    first_rows = rows - notice_steps[rows]
+    return [
+        range(span.start, int(rows[first_rows < span.start + kept].max(initial=span[-1])) + 1)
+        for span in spans
     ]

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,6 +54,13 @@ class LinearProgram:
         for column, factor in terms:
             self._costs[column] += price * factor
 
+    def with_costs(self, terms: Terms) -> LinearProgram:
+        """The same columns and rows, with only these costs."""
+        other = copy.copy(self)
+        other._costs = [0.0] * len(self._costs)
+        other.add_cost(terms)
+        return other
+
     def largest(self, terms: Terms) -> float:
         """A bound on their sum's size."""
         return sum(abs(factor) * max(map(abs, self._columns[at][:2])) for at, factor in terms)
@@ -89,8 +98,11 @@ class LinearProgram:
         scaled, count = scale * cost[order], int(whole.sum())
         program = highs.Program(scaled, matrix, upper, lowest[order], highest[order], count, lower)
         nodes = max(_FEWEST_NODES, _NODES_TIMES_COLUMNS // len(order))
-        options = _HEURISTICS | {"mip_abs_gap": scale * gap, "mip_max_nodes": nodes}
-        found = highs.solve(program, seconds, options)
+        options, deadline_s = _HEURISTICS | {"mip_abs_gap": scale * gap}, time.monotonic() + seconds
+        found = highs.solve(program, seconds, options | {"mip_max_nodes": nodes})
+        if found is None and count:  # no point within the nodes is no proof that there is none
+            seconds = max(deadline_s - time.monotonic(), 0.0)
+            found = highs.solve(program, seconds, options | {"mip_max_improving_sols": 1})
         if found is None:
             return None
         x = np.clip(found.x[place], lowest, highest)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pp_discrete_opf.errors import listing
 from pp_discrete_opf.grid.units import UNLIMITED
 from pp_discrete_opf.studies.schedule.bounds import Bounds, is_within
-from pp_discrete_opf.studies.schedule.couplings import RAMP_COLUMN
+from pp_discrete_opf.studies.schedule.ramps import RAMP_COLUMN
 from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.storages import FINAL_COLUMN
 from pp_discrete_opf.studies.schedule.window import Entry, Window

@@ -35,8 +35,6 @@ _ON_THE_LIMIT, _NEARLY_KEPT = 0.05, 1e3
 _MOST_BINARIES = 400
 _WIDER_GAP = 20.0  # a program with relaxed levels is an estimate, and not worth closing in on
 _MOST_TOPOLOGIES = 6  # each adds a copy of the grid's rows to every step
-# Of a window's time, what its programs leave for confirming their plan.
-CONFIRMING_SHARE = 0.4
 
 
 class Planner:
@@ -68,7 +66,9 @@ class Planner:
     def _is_optimal(self) -> bool:
         """Whether no coupling binds, none is paid for, and no storage can gain."""
         window, best = self._window, self._best
-        if best is None or best.missed_mwh or any(map(window.wear_cost, best.entries)):
+        if best is None or best.missed_mwh or best.overruled_count:
+            return False
+        if any(map(window.wear_cost, best.entries)):
             return False
         if not window.couplings.storages:
             return all(
@@ -80,7 +80,7 @@ class Planner:
 
     def _improve(self) -> None:
         window, steps = self._window, range(len(self._window.rows))
-        self._seconds_left()
+        self._window.planning_s()
         unsolved = [at for at in steps if not window.uncoupled[at].is_solved]
         loosest = window.solves.solve([(window.rows[at], window.loosest) for at in unsolved])
         self._infeasible = {at for at, s in zip(unsolved, loosest, strict=True) if not s.is_solved}
@@ -125,7 +125,7 @@ class Planner:
         critical = {state for step in solves.of(row) for state in step.critical}
         tangent = self._tangents.get((at, topology))
         if (at, topology) not in self._tangents or (tangent and tangent.critical != critical):
-            self._seconds_left()
+            self._window.planning_s()
             try:
                 tangent = Tangent(solves.snapshot(row, topology), topology, critical)
             except InputError:  # the step's own solve reports it
@@ -216,7 +216,7 @@ class Planner:
         violations = [0.0]
         for block in solution.blocks:
             if tangent := block.alternative.tangent:
-                violation = tangent.centre.violation if block.follow(solution.x) else math.inf
+                violation = tangent.violation if block.follow(solution.x) else math.inf
                 violations += [violation] * (not block.alternative.is_elastic)
         return max(violations)
 
@@ -233,17 +233,12 @@ class Planner:
         directions = {key: keeps.charges(key) if keeps else None for key in self._directions}
         while True:
             form = Form(directions, is_relaxed, self._relaxes_levels, self._may_miss_charge)
-            solution = WindowProgram(window, choices, form).solve(gap, self._seconds_left())
+            solution = WindowProgram(window, choices, form).solve(gap)
             if solution is None:
-                self._seconds_left()  # no answer in time is no proof that there is none
+                self._window.planning_s()  # no answer in time is no proof that there is none
                 return None
             burning = {s.key for s in storages if s.key not in directions and solution.burns(s)}
             directions |= {key: None if has_room else solution.charges(key) for key in burning}
             self._directions.update(burning if has_room else ())
             if is_relaxed or not burning:
                 return solution
-
-    def _seconds_left(self) -> float:
-        clock = self._window.clock
-        with clock.reserving(CONFIRMING_SHARE * (clock.limit_s or 0.0)):
-            return clock.remaining_s()

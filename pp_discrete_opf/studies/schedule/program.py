@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pp_discrete_opf.grid.units import UNLIMITED
 from pp_discrete_opf.studies.schedule.alternative import Alternative, Block
-from pp_discrete_opf.studies.schedule.couplings import Ramp
-from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times
+from pp_discrete_opf.studies.schedule.linear import LinearProgram, Terms, times, value_of
+from pp_discrete_opf.studies.schedule.ramps import Ramp, RampBasis, Ramped
 from pp_discrete_opf.studies.schedule.solution import Solution
 from pp_discrete_opf.studies.schedule.storages import Storage
 from pp_discrete_opf.studies.schedule.wear import Key
@@ -34,7 +35,8 @@ class WindowProgram:
 
     def __init__(self, window: Window, alternatives: Sequence[Sequence[Alternative]], form: Form):
         self._window, self._lp, couplings = window, LinearProgram(form.is_relaxed), window.couplings
-        self._steps = [self._choose_one(choices, form.relaxes_levels) for choices in alternatives]
+        self._steps = [self._choose_one(*step, form) for step in enumerate(alternatives)]
+        self._missed: Terms = []  # the priced energy by which limits and final charges are missed
         self._positions: dict[int, list[int]] = {}
         for number, storage in enumerate(couplings.storages):
             stored = self._energy_balance(number, storage, form.may_miss_charge)
@@ -50,11 +52,13 @@ class WindowProgram:
         for number, ramp in enumerate(couplings.ramps):
             self._ramp(number, ramp)
 
-    def _choose_one(self, choices: Sequence[Alternative], relaxes_levels: bool) -> list[Block]:
-        """Σ chosen = 1"""
-        is_only = len(choices) == 1
-        blocks = [Block(self._lp, self._window, one, is_only, relaxes_levels) for one in choices]
+    def _choose_one(self, at: int, choices: Sequence[Alternative], form: Form) -> list[Block]:
+        """Σ chosen = 1. A gen that cannot run is off, also where nothing is set."""
+        window, is_only = self._window, len(choices) == 1
+        blocks = [Block(self._lp, window, one, is_only, form.relaxes_levels) for one in choices]
         self._lp.equal(_chosen(blocks), 1.0)
+        for block in blocks:
+            block.positions |= {number: ([], []) for number in window.uncoupled[at].unavailable}
         return blocks
 
     def _power(self, at: int, key: Key) -> Terms:
@@ -82,7 +86,8 @@ class WindowProgram:
             stored.append([(lp.column(low, high), 1.0)])
             for sign, most_mwh in ((-1.0, low - least_mwh), (1.0, fullest_mwh - high)):
                 if may_miss and most_mwh > 0:
-                    stored[-1].append((lp.column(0.0, most_mwh, price), sign))
+                    self._missed.append((missed := lp.column(0.0, most_mwh, price), price))
+                    stored[-1].append((missed, sign))
             charge, discharge = self._flows(at, storage.key)
             gain = times(storage.gain_mwh(1.0), charge) + times(storage.gain_mwh(-1.0), discharge)
             lp.equal(times(storage.retention, stored[-2]) + gain + times(-1.0, stored[-1]), 0.0)
@@ -174,7 +179,10 @@ class WindowProgram:
         if device.hold_steps <= 1:
             return
         span = 1.0 if device.kind == "cap" else device.ends[1] - device.ends[0]
+        taken_out = (at for at, s in enumerate(self._window.uncoupled) if number in s.unavailable)
         wait = self._window.initial.wear[number].wait
+        if self._window.initial.wear[number].positions[0]:  # its profile ends a gen's hold
+            wait = min(wait, next(taken_out, wait))
         has_moved = [lp.column(0.0, float(at >= wait), whole=span > 1) for at in range(len(moves))]
         for at, of_members in enumerate(moves):
             for move in set(of_members):
@@ -190,52 +198,78 @@ class WindowProgram:
                 lp.at_most([(is_on, 1.0), (before, -1.0), (lp.column(cost=price), -1.0)], 0.0)
                 before = is_on
 
-    def _ramp(self, number: int, ramp: Ramp) -> None:
-        """P(t) - P(t-1) <= R + (S - R)·(1 - u(t-1)), and P(t-1) - P(t) <= R + (S - R)·(1 - u(t)).
+    def _delivered(self, at: int, key: Key, last_mw: Terms | None, most_mw: float) -> Terms:
+        """P(t), or P(t-1) where nothing is set."""
+        lp, p_mw = self._lp, self._power(at, key)
+        if unset := _chosen(block for block in self._steps[at] if not block.alternative.tangent):
+            held = lp.column(-most_mw, most_mw)
+            p_mw = [*p_mw, (held, 1.0)]
+            for sign in (1.0, -1.0):
+                lp.at_most([(held, sign), *times(-most_mw, unset)], 0.0)
+                if last_mw is not None:
+                    change = times(sign, p_mw) + times(-sign, last_mw)
+                    lp.at_most(change + times(2 * most_mw, unset), 2 * most_mw)
+        return p_mw
 
-        S is the power that a gen may start at. Where nothing is set, P stays; a storage's is 0.
+    def _ramp(self, number: int, ramp: Ramp) -> None:
+        """P(t) - P(t-1) <= R + (S(t) - R)·(1 - u(t-1)) for a rise, and the same backwards.
+
+        S is the power that it may start at, or stop from. R grows only by what the unit's own
+        limits force on it from every power that it can have reached.
         """
         window, lp, is_storage = self._window, self._lp, ramp.key[0] == "storage"
-        last, was_on, last_mw, last_unmoved_mw = window.initial.ramped_mw[number], None, None, 0.0
-        if last is not None:
-            last_mw, last_unmoved_mw = [(lp.constant(last[0]), 1.0)], last[1]
-        if ramp.commitment is not None:
-            was_on = lp.constant(window.initial.wear[ramp.commitment].positions[0])
+        last = window.initial.ramped_mw[number]
+        last_mw = None if last is None else [(lp.constant(last.p_mw), 1.0)]
+        reached_mw = UNLIMITED if last is None else (last.p_mw, last.p_mw)
+        _, unmoved_mw, minimum_mw = last or Ramped()
+        was_on = lp.constant(float(unmoved_mw is not None))
         most_mw = max(lp.largest(self._power(at, ramp.key)) for at in range(len(self._steps)))
-        most_mw += abs(last[0]) if last else 0.0
+        most_mw += abs(last.p_mw) if last else 0.0
         for at, blocks in enumerate(self._steps):
-            unset = _chosen(block for block in blocks if block.alternative.tangent is None)
-            basis, p_mw = window.uncoupled[at].ramp_bases.get(ramp.key), self._power(at, ramp.key)
-            if len(unset) == len(blocks) and not (is_storage and at and basis):
-                last_mw = [] if is_storage else last_mw
+            basis = window.uncoupled[at].ramp_bases.get(ramp.key)
+            if not any(block.alternative.tangent for block in blocks):
+                if not is_storage and (basis is None or basis.is_available):
+                    continue
+                basis = RampBasis()
+            if basis is None:
+                last_mw, reached_mw = None, UNLIMITED
                 continue
-            if basis is None:  # it is out of service
-                last_mw = None
-                continue
-            if unset and not is_storage:
-                held = lp.column(-most_mw, most_mw)
-                p_mw = [*p_mw, (held, 1.0)]
-                for sign in (1.0, -1.0):
-                    lp.at_most([(held, sign), *times(-most_mw, unset)], 0.0)
-                    if last_mw is not None:
-                        change = times(sign, p_mw) + times(-sign, last_mw)
-                        lp.at_most(change + times(2 * most_mw, unset), 2 * most_mw)
-            is_on = None if ramp.commitment is None else self._positions[ramp.commitment][at]
-            down_mw, up_mw = ramp.reach_mw(basis.unmoved_mw - last_unmoved_mw)
-            for sign, limit_mw, runs in ((1.0, up_mw, was_on), (-1.0, -down_mw, is_on)):
-                if last_mw is not None:
-                    jump_mw = 0.0 if runs is None else ramp.start_mw(basis) - limit_mw
-                    change = times(sign, p_mw) + times(-sign, last_mw)
-                    change += [] if runs is None else [(runs, jump_mw)]
-                    lp.at_most(change, limit_mw + jump_mw)
-            was_on, last_mw, last_unmoved_mw = is_on, p_mw, basis.unmoved_mw
+            p_mw, is_on = self._power(at, ramp.key), lp.constant(float(basis.is_available))
+            if basis.is_available and not is_storage:
+                p_mw = self._delivered(at, ramp.key, last_mw, most_mw)
+            start_mw, stop_mw = ramp.edge_mw(basis.range_mw[0]), ramp.edge_mw(minimum_mw)
+            (min_mw, max_mw), (low_mw, high_mw) = basis.range_mw, reached_mw
+            if ramp.commitment is not None:
+                is_on = self._positions[ramp.commitment][at]
+                if low_mw <= stop_mw:  # it can stop, and so nothing is forced on it
+                    min_mw, low_mw = min(min_mw, 0.0), -math.inf
+            down_mw, up_mw = ramp.change_mw(unmoved_mw, basis.unmoved_mw)
+            down_mw, up_mw = min(down_mw, max_mw - low_mw), max(up_mw, min_mw - high_mw)
+            stop_mw = stop_mw if basis.is_available else max(stop_mw, -down_mw)
+            sides = (1.0, up_mw, start_mw, was_on), (-1.0, -down_mw, stop_mw, is_on)
+            for sign, limit_mw, edge_mw, runs in sides if last_mw is not None else ():
+                change = times(sign, p_mw) + times(-sign, last_mw or [])
+                lp.at_most([*change, (runs, edge_mw - limit_mw)], edge_mw)
+            reached_mw = max(low_mw + down_mw, min_mw), min(max(high_mw + up_mw, start_mw), max_mw)
+            was_on, last_mw = is_on, p_mw
+            unmoved_mw, minimum_mw = basis.unmoved_mw, basis.range_mw[0]
         if is_storage and last_mw and not window.is_last:
             # It may end empty or full, and must then be able to stop in the next window.
             lp.between(-ramp.step_mw, last_mw, ramp.step_mw)
 
-    def solve(self, gap: float, seconds: float) -> Solution | None:
-        prices = self._window.prices
-        found = self._lp.solve(_SCALE / math.sqrt(prices.typical * prices.highest), gap, seconds)
+    def solve(self, gap: float) -> Solution | None:
+        """No price can buy the energy that is missed: that is first made least, alone."""
+        window, lp = self._window, self._lp
+        scale = _SCALE / math.sqrt(window.prices.typical * window.prices.highest)
+        if self._missed:
+            blocks = [] if window.insists_on_charge else [b for step in self._steps for b in step]
+            faults = self._missed + [term for block in blocks for term in block.faults]
+            if (least := lp.with_costs(faults).solve(scale, gap, window.planning_s())) is None:
+                return None
+            missed_mwh = times(window.couplings.hours / window.prices.missed_mwh, self._missed)
+            noise_mwh = min(storage.noise_mwh for storage in window.couplings.storages)
+            lp.at_most(missed_mwh, value_of(missed_mwh, least[0]) + noise_mwh / 10)
+        found = lp.solve(scale, gap, window.planning_s())
         if found is None:
             return None
         x, cost = found

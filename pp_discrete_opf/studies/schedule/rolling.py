@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
-from pp_discrete_opf.errors import warn
+from pp_discrete_opf.errors import listing, warn
 from pp_discrete_opf.studies.schedule.couplings import Couplings
 from pp_discrete_opf.studies.schedule.obstacles import blame
 from pp_discrete_opf.studies.schedule.planner import Planner
@@ -48,11 +48,31 @@ class Rolling:
         planner = Planner(window)
         with one_thread():
             entries = planner.run().entries[:kept]
+        if self.solves.job.options.resupply and self.couplings.is_coupled:
+            entries = self._with_resupply(rows, entries)
         self._warn_of_missed_charges(window, entries)
+        for at, entry in enumerate(entries):
+            if overruled := window.overruled(entry):
+                warn(
+                    f"{listing(dict.fromkeys(overruled))} is not kept at time step "
+                    f"{self.index[rows[at]]}, since the unit's own limits or 'in_service' leave it "
+                    "no time. Let those change more slowly, or loosen it."
+                )
         table = [self._row(window, at, entry) for at, entry in enumerate(entries)]
         for row in table if planner.stopped_by else ():
             _mark_unfinished(row, planner.stopped_by)
         return pd.DataFrame(table, self.index[rows.start : rows.start + kept]), entries[-1].after
+
+    def _with_resupply(self, rows: range, entries: tuple[Entry, ...]) -> tuple[Entry, ...]:
+        """The same solves again, with their plans. Only a time limit makes one end elsewhere."""
+        requests = [
+            (row, replace(self.solves.bounds_of(row, entry.step), plans_resupply=entry.is_set))
+            for row, entry in zip(rows, entries, strict=False)
+        ]
+        return tuple(
+            entry._replace(step=step) if step.p_mw == entry.step.p_mw else entry
+            for entry, step in zip(entries, self.solves.solve(requests), strict=True)
+        )
 
     def _warn_of_missed_charges(self, window: Window, entries: tuple[Entry, ...]) -> None:
         for number, storage in enumerate(self.couplings.storages):

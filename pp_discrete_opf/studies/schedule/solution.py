@@ -9,8 +9,8 @@ from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.studies.schedule.alternative import Block
 from pp_discrete_opf.studies.schedule.bounds import Bounds
-from pp_discrete_opf.studies.schedule.couplings import Ramp
 from pp_discrete_opf.studies.schedule.linear import value_of
+from pp_discrete_opf.studies.schedule.ramps import Ramp
 from pp_discrete_opf.studies.schedule.storages import Storage
 from pp_discrete_opf.studies.schedule.wear import Key
 from pp_discrete_opf.studies.schedule.window import Window
@@ -51,21 +51,29 @@ class Solution(NamedTuple):
         """Two neighbours share the room that their ramp leaves, so each can be solved apart."""
         p_mw, gen = self.p_mw(ramp.key), ramp.commitment
         lows, highs = ([end] * len(p_mw) for end in UNLIMITED)
-        is_set = [at for at, block in enumerate(self.blocks) if block.alternative.tangent]
-        for at in is_set[:1]:
+        bases = [step.ramp_bases.get(ramp.key) for step in window.uncoupled]
+        # Where nothing is set, a unit that can run stays where it is.
+        known = [
+            (at, basis, bool(basis and basis.is_available and (gen is None or positions[gen])))
+            for at, (basis, positions) in enumerate(zip(bases, self.positions, strict=True))
+            if self.blocks[at].alternative.tangent or (basis and not basis.is_available)
+        ]
+        for at, _, _ in known[:1]:
             reach_mw = window.initial.ramp_reach_mw(window.couplings, window.uncoupled[at])
             lows[at], highs[at] = reach_mw.get(ramp.key, UNLIMITED)
-        for pair in itertools.pairwise(is_set):
-            earlier, later = (window.uncoupled[at].ramp_bases.get(ramp.key) for at in pair)
+        for (one, earlier, has_run), (other, later, runs) in itertools.pairwise(known):
             if earlier is None or later is None:
                 continue
-            down_mw, up_mw = ramp.reach_mw(later.unmoved_mw - earlier.unmoved_mw)
-            change_mw = p_mw[pair[1]] - p_mw[pair[0]]
-            room_mw = max(up_mw - change_mw, 0.0) / 2, max(change_mw - down_mw, 0.0) / 2
-            for at, (below_mw, above_mw) in zip(pair, (room_mw, room_mw[::-1]), strict=True):
-                if gen is None or all(self.positions[step][gen] for step in pair):
-                    lows[at] = max(lows[at], p_mw[at] - below_mw)
-                    highs[at] = min(highs[at], p_mw[at] + above_mw)
-                else:
-                    highs[at] = min(highs[at], ramp.start_mw(later))
+            down_mw, up_mw = ramp.change_mw(earlier.unmoved_mw, later.unmoved_mw)
+            change_mw = p_mw[other] - p_mw[one]
+            up_mw, down_mw = max(up_mw - change_mw, 0.0) / 2, max(change_mw - down_mw, 0.0) / 2
+            for at, basis, below_mw, above_mw in (
+                (one, earlier, up_mw, down_mw),
+                (other, later, down_mw, up_mw),
+            ):
+                low, high = p_mw[at] - below_mw, p_mw[at] + above_mw
+                if not (has_run and runs):
+                    low = min(-ramp.step_mw, p_mw[at])
+                    high = max(ramp.edge_mw(basis.range_mw[0]), p_mw[at])
+                lows[at], highs[at] = max(lows[at], low), min(highs[at], high)
         return [(min(low, high), high) for low, high in zip(lows, highs, strict=True)]

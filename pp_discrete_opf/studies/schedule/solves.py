@@ -82,6 +82,9 @@ class Solves:
     def of(self, row: int) -> list[Step]:
         return [step for _, step in self._solved[row]]
 
+    def bounds_of(self, row: int, step: Step) -> Bounds:
+        return next(bounds for bounds, solved in self._solved[row] if solved is step)
+
     def snapshot(self, row: int, topology: Topology) -> Snapshot:
         profiles = self._rows([row])
         with warnings.catch_warnings():

@@ -10,6 +10,7 @@ from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.units import UNLIMITED, Range
 from pp_discrete_opf.studies.schedule.bounds import Bounds, is_within
 from pp_discrete_opf.studies.schedule.couplings import Couplings
+from pp_discrete_opf.studies.schedule.ramps import Ramped
 from pp_discrete_opf.studies.schedule.steps import Step
 from pp_discrete_opf.studies.schedule.wear import Key, Wear
 from pp_discrete_opf.studies.timeseries.result import column_name
@@ -19,8 +20,7 @@ from pp_discrete_opf.studies.timeseries.result import column_name
 class CouplingState:
     stored_mwh: tuple[float, ...]
     wear: tuple[Wear, ...]
-    # Per ramp, its unit's last power and what that would have been unmoved; None if it had none.
-    ramped_mw: tuple[Range | None, ...]
+    ramped_mw: tuple[Ramped | None, ...]  # None where the next step is free
 
     @classmethod
     def at_start(cls, couplings: Couplings) -> CouplingState:
@@ -39,8 +39,11 @@ class CouplingState:
                 wear[number] = wear[number]._replace(positions=(position,) * len(device.members))
         for ramp in couplings.ramps[len(ramped_mw) :]:
             p_mw = last_row.get(column_name("setpoint", "gen", "p_mw", ramp.key[1]), math.nan)
-            is_on = ramp.commitment is not None and wear[ramp.commitment].positions[0]
-            ramped_mw.append((p_mw if is_on and p_mw >= 0 else 0.0, 0.0))
+            ramped_mw.append(Ramped(p_mw, 0.0) if p_mw >= 0 else Ramped())
+        for number, (ramp, last) in enumerate(zip(couplings.ramps, ramped_mw, strict=True)):
+            if last and last.unmoved_mw is not None and math.isnan(last.minimum_mw):
+                is_on = ramp.commitment is None or wear[ramp.commitment].positions[0]
+                ramped_mw[number] = Ramped(*last[:2], ramp.range_mw[0]) if is_on else Ramped()
         return replace(self, wear=tuple(wear), ramped_mw=tuple(ramped_mw))
 
     def on_a_new_day(self) -> CouplingState:
@@ -48,14 +51,11 @@ class CouplingState:
 
     def ramp_reach_mw(self, couplings: Couplings, step: Step) -> dict[Key, Range]:
         """`step` is any solve of the next time step."""
-        reach_mw = {}
-        for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True):
-            if last is not None and (basis := step.ramp_bases.get(ramp.key)):
-                down_mw, up_mw = ramp.reach_mw(basis.unmoved_mw - last[1])
-                reach_mw[ramp.key] = last[0] + down_mw, last[0] + up_mw
-                if ramp.commitment is not None and not self.wear[ramp.commitment].positions[0]:
-                    reach_mw[ramp.key] = -math.inf, ramp.start_mw(basis)
-        return reach_mw
+        return {
+            ramp.key: ramp.reach_mw(last, basis)
+            for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True)
+            if last is not None and (basis := step.ramp_bases.get(ramp.key))
+        }
 
     def allowed(self, target: Bounds, couplings: Couplings, row: int, step: Step) -> Bounds:
         """The bounds nearest to the target that the next time step can have."""
@@ -65,10 +65,10 @@ class CouplingState:
         if any(positions.get(at) != target.positions.get(at) for at in couplings.switches):
             positions |= {at: self.wear[at].positions[0] for at in couplings.switches}
         for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True):
-            basis = step.ramp_bases.get(ramp.key)
-            can_stop = not (last and basis) or last[0] <= ramp.start_mw(basis) + POWER_TOLERANCE_MVA
+            can_stop = not last or last.p_mw <= ramp.edge_mw(last.minimum_mw) + POWER_TOLERANCE_MVA
             if ramp.commitment is not None and not can_stop:
                 positions[ramp.commitment] = 1.0
+        positions |= dict.fromkeys(positions.keys() & step.unavailable, 0.0)
         for key, reach_mw in self.ramp_reach_mw(couplings, step).items():
             p_mw[key] = _clipped(p_mw.get(key, UNLIMITED), reach_mw)
         for storage, stored_mwh in zip(couplings.storages, self.stored_mwh, strict=True):
@@ -80,22 +80,25 @@ class CouplingState:
                 ends = map(storage.headroom_mwh, (stored_mwh, after_mwh), (max(row - 1, 0), row))
                 spare_mwh, room_mwh = map(min, *ends)
                 curative_mw[storage.key] = storage.power_range_mw(spare_mwh, room_mwh, hours)
-        return Bounds(p_mw, positions, curative_mw)
+        return replace(target, p_mw=p_mw, positions=positions, curative_mw=curative_mw)
 
     def after(
-        self, step: Step | None, bounds: Bounds, couplings: Couplings, row: int
+        self, step: Step, is_set: bool, bounds: Bounds, couplings: Couplings, row: int
     ) -> CouplingState:
-        """Without a step nothing is set: storages rest, and all else stays where it is."""
-        p_mw = {storage.key: 0.0 for storage in couplings.storages} | (step.p_mw if step else {})
-        present = step.positions if step else {}
+        """Where nothing is set, storages rest, and all else that can run stays where it is."""
+        p_mw = {storage.key: 0.0 for storage in couplings.storages} | (step.p_mw if is_set else {})
+        present = step.positions if is_set else {}
         positions = {at: bounds.positions.get(at, ends[0]) for at, ends in present.items()}
-        ramped_mw: list[Range | None] = []
+        positions |= dict.fromkeys(step.unavailable, 0.0)
+        ramped_mw = []
         for ramp, last in zip(couplings.ramps, self.ramped_mw, strict=True):
-            if step is None:
-                ramped_mw.append((0.0, 0.0) if ramp.key in p_mw else last)
-            else:
-                basis = step.ramp_bases.get(ramp.key)
-                ramped_mw.append(basis and (p_mw[ramp.key], basis.unmoved_mw))
+            basis = step.ramp_bases.get(ramp.key)
+            rests = ramp.key in step.off if is_set else ramp.key[0] == "storage"
+            if rests or (basis and not basis.is_available):
+                last = Ramped()
+            elif is_set:
+                last = basis and Ramped(p_mw[ramp.key], basis.unmoved_mw, basis.range_mw[0])
+            ramped_mw.append(last)
         return CouplingState(
             tuple(
                 storage.stored_after_mwh(stored_mwh, p_mw[storage.key], row)

@@ -14,8 +14,8 @@ from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.grid.units import Range, Unit
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.studies.schedule.bounds import Bounds, is_within, narrowed, regulator_key
-from pp_discrete_opf.studies.schedule.couplings import RampBasis
-from pp_discrete_opf.studies.schedule.wear import Key, SlowDevice
+from pp_discrete_opf.studies.schedule.ramps import RampBasis
+from pp_discrete_opf.studies.schedule.wear import AVAILABILITY, Key, SlowDevice
 from pp_discrete_opf.studies.schedule.weights import Weights
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.solve import solve
@@ -32,6 +32,7 @@ OutageState = tuple[str, bool]  # its label, and whether it is the state just af
 @dataclass(frozen=True)
 class ScheduleJob(Job):
     devices: tuple[SlowDevice, ...]
+    ramped: tuple[Key, ...]
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,8 @@ class Step:
     """A time step's confirmed answer, in a form that can be sent between processes."""
 
     row: dict[str, Any]  # as in a chunk of a time series
-    ramp_bases: dict[Key, RampBasis]  # of the dispatched units; empty if it cannot be read
+    ramp_bases: dict[Key, RampBasis]  # without those that are not controllable in this step
+    unavailable: tuple[int, ...] = ()  # the devices of the gens that cannot run
     value: float = math.inf  # the objective with the rules' weights; inf without setpoints
     p_mw: dict[Key, float] = field(default_factory=dict)  # what the dispatched units deliver
     positions: dict[int, Range] = field(default_factory=dict)  # those that give these setpoints
@@ -76,7 +78,7 @@ class BoundedStepper(Stepper):
         # A schedule prices the moves between steps, and not those from the net's positions.
         rows = [replace(row, cost_per_step=0.0) for row in read_rows(job.net)]
         super().__init__(lenient, powers, rows)
-        self._devices, self._topology = job.devices, topology
+        self._devices, self._ramped, self._topology = job.devices, job.ramped, topology
         # Screening knows neither prices nor what a gen delivers beside its setpoint.
         shares_slack = self.study.runpp.arguments.get("distributed_slack")
         self._screens = len(powers) == len(profiles) and not shares_slack
@@ -84,7 +86,8 @@ class BoundedStepper(Stepper):
     def snapshot(self, profiles: Profiles) -> Snapshot:
         """Of the first row, without a `runpp` where the batched power flow can stand in."""
         near_pu = None if self._screen is None else self._screen(profiles).voltages_pu[0]
-        return self.study.read(step_of(profiles, 0), near_pu, runs_flow=False)
+        snapshot = self.study.read(step_of(profiles, 0), near_pu, runs_flow=False)
+        return _with_unavailable_gens(snapshot, profiles)
 
     def solve(self, profiles: Profiles, all_bounds: Sequence[Bounds]) -> list[Step]:
         """One row of the profiles for each of the bounds."""
@@ -101,21 +104,20 @@ class BoundedStepper(Stepper):
     def _quiet_step(self, grid: Problem, row: dict[str, Any], powers_mw: list[float]) -> Step:
         units = {u.key: u for u in grid.units if u.is_dispatched}
         p_mw = _by_dispatched_unit(grid, powers_mw)
-        bases = {
-            key: RampBasis.of(unit)._replace(unmoved_mw=p_mw[key] * (key[0] in ("sgen", "load")))
-            for key, unit in units.items()
-        }
-        for key in {d.key for d in self._devices if d.kind == "cap" and d.key[0] != "gen"} & {
-            *units
-        }:
-            # Its levels are those of the first step, and here it has all that is available.
-            caps_mw = next(d.members[0].values for d in self._devices if d.key == key)
-            levels_mw = (*(mw for mw in caps_mw if mw < p_mw[key]), p_mw[key])
-            units[key] = replace(units[key], levels_mw=levels_mw)
+        bases = {}
+        for key in units.keys() & self._ramped:
+            (min_mw, max_mw), mw = RampBasis.of(units[key]).range_mw, p_mw[key]
+            range_mw = (min_mw, max_mw) if key[0] == "gen" else (min(min_mw, mw), max(max_mw, mw))
+            bases[key] = RampBasis(mw * (key[0] in ("sgen", "load")), range_mw)
+        for device in self._devices:
+            if device.kind == "cap" and (key := device.key) in units and key[0] != "gen":
+                # Its levels are those of the first step, and here it has all that is available.
+                levels_mw = (*(mw for mw in device.members[0].values if mw < p_mw[key]), p_mw[key])
+                units[key] = replace(units[key], levels_mw=levels_mw)
         taps = {regulator_key(regulator): regulator.present[0] for regulator in grid.regulators}
         off = frozenset(key for key, unit in units.items() if unit.is_off)
         positions = self._positions(units.values(), p_mw, taps, self._topology)
-        return Step(row, bases, 0.0, p_mw, positions, self._topology, off)
+        return Step(row, bases, (), 0.0, p_mw, positions, self._topology, off)
 
     def _positions(
         self, units: Iterable[Unit], p_mw: ByKey, taps: ByKey, topology: Topology
@@ -137,21 +139,36 @@ class BoundedStepper(Stepper):
                 )
         return positions
 
+    def _ramp_bases(
+        self, units: Iterable[Unit], profiles: Profiles, row: int
+    ) -> dict[Key, RampBasis]:
+        """A unit that is out of service or cut off delivers nothing."""
+        unit_of, bases = {unit.key: unit for unit in units if unit.is_dispatched}, {}
+        for table, element in self._ramped:
+            controllable = profiles.get((table, "controllable"), {})
+            if unit := unit_of.get((table, element)):
+                bases[unit.key] = RampBasis.of(unit)
+            elif element not in controllable or controllable[element].iloc[row]:
+                bases[table, element] = RampBasis()
+        return bases
+
     def _solved(
         self, profiles: Profiles, row: int, screened: Screened | None, bounds: Bounds
     ) -> Step:
         snapshots = []
 
         def optimise(snapshot: Snapshot, clock: Clock) -> Outcome:
-            snapshots.append(snapshot)
+            snapshots.append(snapshot := _with_unavailable_gens(snapshot, profiles))
             may_switch = bounds.topology(self._devices) is None
             return solve(narrowed(snapshot, bounds, self._devices), clock, may_switch)
 
-        values, outcome = self.solve_step(profiles, row, screened, optimise)
+        values, outcome = self.solve_step(profiles, row, screened, optimise, bounds.plans_resupply)
         units = snapshots[0].problem.units if snapshots else ()
-        bases = {unit.key: RampBasis.of(unit) for unit in units if unit.is_dispatched}
+        bases = self._ramp_bases(units, profiles, row) if snapshots else {}
+        held_off = {unit.key for unit in units if unit.held_on is False}
+        unavailable = tuple(at for at, device in enumerate(self._devices) if device.key in held_off)
         if outcome is None:
-            return Step(values, bases, topology=self._topology)
+            return Step(values, bases, unavailable, topology=self._topology)
         problem, state, read = outcome.problem, outcome.after.state, Cells(snapshots[0].runpp.net)
         p_mw = _by_dispatched_unit(problem, state.p_mw.tolist())
         off = frozenset(unit.key for unit in problem.units if unit.is_off)
@@ -168,6 +185,7 @@ class BoundedStepper(Stepper):
         return Step(
             values,
             bases,
+            unavailable,
             outcome.objective + weights.surcharge(problem, state.p_mw),
             p_mw,
             self._positions(problem.units, p_mw, taps, topology),
@@ -184,6 +202,17 @@ class BoundedStepper(Stepper):
                 if (cell.table, cell.column) == ("storage", "p_mw")
             ),
         )
+
+
+def _with_unavailable_gens(snapshot: Snapshot, profiles: Profiles) -> Snapshot:
+    """A discrete gen that is off by its profile cannot be started."""
+    if not len(profiled := profiles.get(AVAILABILITY, ())):
+        return snapshot
+    units = tuple(
+        replace(unit, held_on=False) if unit.is_off and unit.element in profiled else unit
+        for unit in snapshot.problem.units
+    )
+    return replace(snapshot, problem=replace(snapshot.problem, units=units))
 
 
 def _by_dispatched_unit(problem: Problem, p_mw: Sequence[float]) -> ByKey:

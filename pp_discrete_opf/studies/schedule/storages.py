@@ -14,7 +14,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Floats
-from pp_discrete_opf.errors import InputError, listing
+from pp_discrete_opf.errors import InputError, listing, warn
 from pp_discrete_opf.grid.columns import Cells, describe, element_name
 from pp_discrete_opf.grid.storage import read_efficiencies
 from pp_discrete_opf.grid.units import Range
@@ -23,10 +23,12 @@ from pp_discrete_opf.tables.cells import cell
 
 FINAL_COLUMN = "final_soc_percent"
 ENERGY_LIMITS = ("min_e_mwh", "max_e_mwh")
+# The second is the name that SimBench gives it.
+_SELF_DISCHARGE = ("self_discharge_percent_per_day", "self-discharge_percent_per_day")
 # These are read once, and so cannot have a profile.
 CONSTANT_COLUMNS = (
     *("soc_percent", FINAL_COLUMN, "charge_efficiency", "discharge_efficiency"),
-    *("efficiency_percent", "self_discharge_percent_per_day", "cycle_cost_per_mwh"),
+    *("efficiency_percent", *_SELF_DISCHARGE, "cycle_cost_per_mwh"),
 )
 # As a share of the capacity: above what a solver leaves, and below what a meter shows.
 _SAME_CHARGE = 1e-6
@@ -169,6 +171,12 @@ def _storage(
         raise refuse("min_e_mwh", f"{excess}. Correct one.")
     capacity_mwh = read("storage", element, "max_e_mwh", max_mwh.max())
     noise_mwh = _SAME_CHARGE * capacity_mwh
+    if max_mwh.max() > capacity_mwh + noise_mwh:
+        warn(
+            f"profiles[('storage', 'max_e_mwh')], {label}: it may fill to {max_mwh.max():g} MWh, "
+            f"but its charges in percent refer to the {capacity_mwh:g} MWh in net.storage. Set "
+            "'max_e_mwh' there to its full capacity, or lower the profile."
+        )
 
     def energy_mwh(percent: float, where: str) -> float:
         # A profile limits the charge at the end of a step, and so not that at the start.
@@ -187,7 +195,9 @@ def _storage(
 
     scaling = amounts("scaling", 1.0)
     share = np.minimum(scaling, 1.0) * (by_step("in_service", 1.0) > 0)
-    rated_mva, limits_mw = np.where(by_step("sn_mva") > 0, by_step("sn_mva"), np.inf), []
+    if (sn_mva := by_step("sn_mva")).min() < 0:
+        raise refuse("sn_mva", f"{sn_mva.min():g} is negative. Give its rating, or NaN for none.")
+    rated_mva, limits_mw = np.where(sn_mva > 0, sn_mva, np.inf), []
     for sign, column in ((-1, "min_p_mw"), (1, "max_p_mw")):
         size_mw = sign * by_step(column, sign * math.inf)
         if size_mw.min() < 0:
@@ -198,7 +208,8 @@ def _storage(
             )
         limits_mw.append(sign * np.where(share > 0, np.minimum(size_mw, rated_mva), 0.0) * share)
     charge_efficiency, discharge_efficiency = read_efficiencies(read, element)
-    daily_loss = amounts("self_discharge_percent_per_day", 0.0, below=100.0)[0] / 100
+    given = (name for name in _SELF_DISCHARGE if not math.isnan(read("storage", element, name)))
+    daily_loss = amounts(next(given, _SELF_DISCHARGE[0]), 0.0, below=100.0)[0] / 100
     storage = Storage(
         element,
         label,

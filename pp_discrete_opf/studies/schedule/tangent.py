@@ -11,11 +11,13 @@ import numpy as np
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid.case import Case
+from pp_discrete_opf.grid.limits import VOLTAGE_TOLERANCE_PU
 from pp_discrete_opf.grid.objective import Cost
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.grid.units import Unit
 from pp_discrete_opf.reduced.active_set import NEAR, ActiveSet
+from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 from pp_discrete_opf.scenario.problems import with_switched_gens
 from pp_discrete_opf.security.curative import with_actions
@@ -29,6 +31,8 @@ _SAME_CONTROL = 1e-10  # in per unit: rounding
 _MOST_HALVINGS = 4  # of a move whose power flow diverges; less than an eighth teaches nothing
 # They underrate a parabola by at most 0.025 % of its rise over the unit's range.
 _COST_TANGENTS = 33
+# Where a bus has no band, one that no grid comes near, so that a gen's own has a row to narrow.
+_WIDEST_BAND_PU = 0.5, 1.5
 
 
 class Tangent:
@@ -38,6 +42,8 @@ class Tangent:
 
     Attributes:
         gens: By unit, each of those gens as it runs.
+        unavailable: Those of them that cannot run.
+        bands: A gen, a row of its bus's voltage band, and by how many pu its own is narrower.
         radius: Per control, how far it may move from the centre.
     """
 
@@ -47,6 +53,7 @@ class Tangent:
         problem = as_scheduled(snapshot)
         self.topology, self.critical, self.weights = topology, critical, Weights.of(problem)
         self.gens = {at: u.when_running or u for at, u in enumerate(problem.units) if u.may_stop}
+        self.unavailable = {at for at in self.gens if problem.units[at].held_on is False}
         self._present = problem.present_state(snapshot.known_state.voltage_pu)
         problem = _with_outages(snapshot, _with_gens_as_injections(problem, snapshot), critical)
         costs = [_as_lines(cost, problem.units[cost.unit]) for cost in problem.objective.costs]
@@ -55,7 +62,28 @@ class Tangent:
         self.space = ControlSpace(replace(problem, objective=objective, regulators=regulators))
         self._active, self._points = ActiveSet(self.space), list[Point]()
         self.radius = np.full(len(self.space.controls), np.inf)
-        self.running = set(self.gens)
+        self.running = self.gens.keys() - self.unavailable
+        self.bands = list(self._bands())
+
+    def _bands(self) -> Iterator[tuple[int, int, float]]:
+        table, intact = self.space.rows, self.space.problem.intact
+        is_voltage = (table.kind == Kind.VOLTAGE) & (table.case == 0)
+        for at, gen in self.gens.items():
+            (min_pu, max_pu), node = gen.vm_limits_pu, intact.unit_nodes[at]
+            for row in np.flatnonzero(is_voltage & (table.subject == node)).tolist():
+                narrowing_pu = min_pu - intact.voltage_limits.min_pu[node]
+                if table.is_upper(row):
+                    narrowing_pu = intact.voltage_limits.max_pu[node] - max_pu
+                if narrowing_pu > 0:
+                    yield at, row, float(narrowing_pu)
+
+    @property
+    def violation(self) -> float:
+        """At the centre, in multiples of the tolerance, with the bands of the gens that run."""
+        excess_pu = [
+            self.centre.excess[row] + pu for at, row, pu in self.bands if at in self.running
+        ]
+        return max(self.centre.violation, max(excess_pu, default=0.0) / VOLTAGE_TOLERANCE_PU)
 
     @property
     def centre(self) -> Point:
@@ -78,6 +106,7 @@ class Tangent:
         for at in self.gens:
             p_mw[at] = delivered_mw.get(units[at].key, p_mw[at])
         self.running = {at for at in self.gens if not (step and units[at].key in step.off)}
+        self.running -= self.unavailable
         self.radius[:] = np.inf
         z = self.space.variables_at(replace(state, p_mw=p_mw))
         controls = self.space.controls.read(z)
@@ -95,7 +124,7 @@ class Tangent:
         for halvings in range(_MOST_HALVINGS):
             if self._take(self.space.solve(centre.controls + move, centre)):
                 # From beyond a limit it must be able to go all the way back.
-                reach = abs(move) if self.centre.violation > NEAR else abs(move) / 2
+                reach = abs(move) if self.violation > NEAR else abs(move) / 2
                 self.radius = np.where(shrinks, reach, self.radius)
                 return not halvings
             move = move / 2
@@ -143,20 +172,25 @@ class Tangent:
 def _with_gens_as_injections(problem: Problem, snapshot: Snapshot) -> Problem:
     running = {unit.element for unit in problem.units if unit.may_stop and not unit.is_off}
     problem = with_switched_gens(problem, snapshot.runpp.net, running)
-    units, weights = list(problem.units), problem.intact.slack_weights
-    for at, unit in enumerate(units):
+    units, intact = list(problem.units), problem.intact
+    band, weights = intact.voltage_limits, intact.slack_weights
+    band = replace(band, min_pu=band.min_pu.copy(), max_pu=band.max_pu.copy())
+    for at, (unit, node) in enumerate(zip(problem.units, intact.unit_nodes, strict=True)):
         if gen := unit.when_running:
             p_mw, q_mvar = (
                 (min(*r, 0.0), max(*r, 0.0)) for r in (gen.p_range_mw, gen.q_range_mvar)
             )
             injection = replace(unit, curve=gen.curve, when_running=None)
             units[at] = replace(injection, p_range_mw=p_mw, q_range_mvar=q_mvar)
+            band.min_pu[node] = max(band.min_pu[node], _WIDEST_BAND_PU[0])
+            band.max_pu[node] = min(band.max_pu[node], _WIDEST_BAND_PU[1])
+    intact = replace(intact, voltage_limits=band)
     if weights is not None:
         # A dispatched gen's setpoint makes up for its share, so its control is what it delivers.
         others = weights * [not unit.is_dispatched for unit in units]
-        intact = replace(problem.intact, slack_weights=others if others.any() else weights)
-        problem = replace(problem, cases=(intact,), cache=Cache(1))  # a circuit has the weights
-    return replace(problem, units=tuple(units))
+        intact = replace(intact, slack_weights=others if others.any() else weights)
+        problem = replace(problem, cache=Cache(1))  # a circuit has the weights
+    return replace(problem, cases=(intact,), units=tuple(units))
 
 
 def _with_outages(

@@ -20,6 +20,7 @@ from pp_discrete_opf.tables.schema import state_column
 
 Key = tuple[str, int]  # table, element
 CAP_COLUMN = "cap_mw"
+AVAILABILITY = "gen", "in_service"  # as a profile, it says when a discrete gen can run
 # Far below the tolerance of powers, and above what converting to per unit and back leaves.
 SAME_POWER_MW = 1e-8
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.studies.schedule.bounds import Bounds
 from pp_discrete_opf.studies.schedule.couplings import Couplings
+from pp_discrete_opf.studies.schedule.ramps import RAMP_COLUMN
 from pp_discrete_opf.studies.schedule.solves import Solves
 from pp_discrete_opf.studies.schedule.state import CouplingState
 from pp_discrete_opf.studies.schedule.steps import Step
@@ -27,6 +28,8 @@ _RELATIVE_GAP = 1e-4  # a tenth of what the tests allow against dynamic programm
 _LOSS_PREMIUM = 1.05
 # An energy limit counts before the charge at the end, by more than any storage loses on the way.
 LIMIT_WEIGHT = 4.0
+# Of a window's time, what its programs leave for confirming their plan.
+CONFIRMING_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,7 @@ class Plan:
     entries: tuple[Entry, ...]
     value: float  # the steps' values, the moves, the storages' use and the tie-breaks
     infeasible_count: int
+    overruled_count: int  # of ramps and hold times, by the units' own limits
     severity: float
     missed_mwh: float  # of the energy limits and the charges at the end
 
@@ -113,7 +117,8 @@ class Window:
         is_planned, storages = self.couplings.objective == "redispatch", self.couplings.storages
         idle_mw = {s.key: (s.planned_mw[self.rows] * is_planned + 0.0).tolist() for s in storages}
         steps = range(len(self.rows))
-        return [Bounds({key: (mw[at], mw[at]) for key, mw in idle_mw.items()}) for at in steps]
+        powers_mw = [{key: (mw[at], mw[at]) for key, mw in idle_mw.items()} for at in steps]
+        return [Bounds(p_mw, plans_resupply=not self.couplings.is_coupled) for p_mw in powers_mw]
 
     @cached_property
     def uncoupled(self) -> list[Step]:
@@ -146,6 +151,11 @@ class Window:
         """The run's final charge must hold, but no limit is exceeded to reach it."""
         return self.is_last and not self.sets_best_efforts
 
+    def planning_s(self) -> float:
+        """The time that is left for programs, or OutOfTimeError if there is none."""
+        with self.clock.reserving(CONFIRMING_SHARE * (self.clock.limit_s or 0.0)):
+            return self.clock.remaining_s()
+
     def is_usable(self, step: Step) -> bool:
         return step.is_solved or (self.sets_best_efforts and step.value < math.inf)
 
@@ -156,7 +166,7 @@ class Window:
         return max(_RELATIVE_GAP * min(abs(total), most), self.prices.move / 4)
 
     def is_better(self, plan: Plan, other: Plan | None, by: float = 0.0) -> bool:
-        """By the infeasible steps and the charge missed, and then by the value."""
+        """By the couplings overruled, the infeasible steps, the charge missed, and the value."""
         if other is None:
             return True
         missed_mwh = plan.missed_mwh - other.missed_mwh
@@ -164,7 +174,8 @@ class Window:
         faults = [plan.infeasible_count - other.infeasible_count, missed_mwh]
         severity = self.prices.infeasible_step * (plan.severity - other.severity)
         value = severity + plan.value - other.value + by
-        return [*(faults[::-1] if self.insists_on_charge else faults), value] < [0.0] * 3
+        faults = faults[::-1] if self.insists_on_charge else faults
+        return [plan.overruled_count - other.overruled_count, *faults, value] < [0.0] * 4
 
     def uncoupled_targets(self) -> list[Bounds]:
         """The steps' own positions. A cap that does not bind stays where it is."""
@@ -174,7 +185,7 @@ class Window:
             for number in positions.keys() & step.positions if self.is_usable(step) else ():
                 low, high = step.positions[number]
                 positions[number] = min(max(positions[number], low), high)
-            targets.append(Bounds(bounds.p_mw, dict(positions)))
+            targets.append(replace(bounds, positions=dict(positions)))
         return targets
 
     def confirm(self, targets: Sequence[Bounds], only_known: bool = False) -> Plan | None:
@@ -191,13 +202,14 @@ class Window:
             if only_known and self.solves.known(row, bounds) is None:
                 return None
             step = self.solves.solve([(row, bounds)])[0]
-            after = state.after(step if self.is_usable(step) else None, bounds, couplings, row)
+            after = state.after(step, self.is_usable(step), bounds, couplings, row)
             entries.append(Entry(bounds, step, self.is_usable(step), state, after))
             state = after
         return Plan(
             tuple(entries),
             value=sum(self._value(entry) for entry in entries if entry.is_set),
             infeasible_count=sum(not entry.step.is_solved for entry in entries),
+            overruled_count=sum(len(self.overruled(entry)) for entry in entries),
             severity=sum(entry.step.severity if entry.is_set else 1.0 for entry in entries),
             missed_mwh=self._missed_mwh(entries),
         )
@@ -210,6 +222,20 @@ class Window:
             missed_mwh += LIMIT_WEIGHT * sum(map(storage.excess_mwh, stored_mwh, self.rows))
             missed_mwh += off_final_mwh if off_final_mwh > storage.noise_mwh else 0.0
         return missed_mwh
+
+    def overruled(self, entry: Entry) -> list[str]:
+        """The ramps and hold times that a step does not keep."""
+        couplings, (_, step, is_set, before, after) = self.couplings, entry
+        ramps = zip(couplings.ramps, before.ramped_mw, after.ramped_mw, strict=True)
+        return [
+            f"{RAMP_COLUMN!r} of {ramp.label}"
+            for ramp, last, now in ramps
+            if is_set and last and now and ramp.is_exceeded(last, now)
+        ] + [
+            f"'min_hold_minutes' of {couplings.devices[number].members[0].label}"
+            for number in step.unavailable
+            if before.wear[number].wait and before.wear[number].positions[0]
+        ]
 
     def wear_cost(self, entry: Entry) -> float:
         wear = zip(self.couplings.devices, entry.before.wear, entry.after.wear, strict=True)

@@ -151,6 +151,7 @@ class Stepper:
         row: int,
         screened: Screened | None,
         optimise: Callable[[Snapshot, Clock], Outcome] = solve,
+        plans_resupply: bool = True,
     ) -> tuple[dict[str, Any], Outcome | None]:
         """The step's row of a chunk. A failure is recorded there, and has no outcome."""
         clock, outcome = Clock(self.study.options.time_limit), None
@@ -160,7 +161,9 @@ class Stepper:
             snapshot = self.read(profiles, row, screened)
             screened_count = None if screened is None else screened.violation_counts[row]
             summary |= _before(snapshot, screened_count)
-            outcome = with_resupply(optimise(snapshot, clock), self.study.options, clock)
+            outcome = optimise(snapshot, clock)
+            if plans_resupply:
+                outcome = with_resupply(outcome, self.study.options, clock)
         except InfeasibleError as error:
             summary |= {"status": "infeasible", "reason": str(error), **_worst(error.violations)}
         except (NumericalError, TimeLimitError, InputError) as error:
