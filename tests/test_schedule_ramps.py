@@ -71,3 +71,11 @@ def test_a_gen_stops_from_the_minimum_of_its_last_step(minima_mw, rolls, wanted_
     assert gen_mw(replayed(ramped_gen(True), profiles, **rolls)) == pytest.approx(
         wanted_mw, abs=1e-4
     )
+
+
+def test_a_gen_that_must_run_returns_at_the_step_that_it_held():
+    net = copper_plate()
+    add_gen(net, 2, 6, steps_mw=[2, 4, 6], min_hold_minutes=180)
+    schedule = replayed(net, prices_of([90, 90, 10]) | of("gen", "in_service", [1, 0, 1]))
+    assert gen_mw(schedule) == [6, 0, 6]
+    assert schedule.positions["gen", "cap_mw", 0].tolist() == [6, 6, 6]

@@ -1,5 +1,6 @@
 """Days, devices in any topology, stored runs, and stages that do not finish."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -7,11 +8,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from helpers import cable, line_net
 from schedule_oracles import add_gen, add_storage, copper_plate, prices_of, replayed
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.solvers.highs import HighsError
+from pp_discrete_opf.studies import secure
+from pp_discrete_opf.studies.schedule import linear
 from pp_discrete_opf.studies.schedule.linear import LinearProgram
 
 STORED_RUN = Path(__file__).parent / "data" / "release_0_2" / "schedule"
@@ -111,3 +115,28 @@ def test_a_program_that_breaks_down_shows_in_the_status(monkeypatch):
     schedule = ppd.run_schedule_discrete(add_storage(copper_plate(), 1), prices_of([20, 90]))
     assert set(schedule.summary.status) == {"incomplete"}
     assert schedule.summary.reason.str.contains("broke down: HiGHS stopped").all()
+
+
+def test_a_program_without_a_plan_at_its_node_limit_searches_on(monkeypatch):
+    monkeypatch.setattr(linear, "_NODES_TIMES_COLUMNS", 0)
+    monkeypatch.setattr(linear, "_FEWEST_NODES", 0)
+    program, sizes = LinearProgram(is_relaxed=False), [23, 37, 41, 59, 67, 83, 101, 131]
+    program.equal([(program.column(0, 1, 1.0, whole=True), size) for size in sizes], 244)
+    x, _ = program.solve(1.0, 0.0, math.inf)
+    assert x @ sizes == 244
+
+
+def test_resupply_is_planned_once_for_each_step(monkeypatch):
+    net = add_storage(line_net(4), 1)
+    net.line.loc[cable(net, 3, 0), "in_service"] = False
+    pp.create_load(net, 2, 3.0)
+    pp.create_poly_cost(net, 0, "ext_grid", 50.0)
+    ppd.create_discrete_switch(net, 3, table="line", curative=True)
+    plan, calls = secure.resupplied, []
+    monkeypatch.setattr(secure, "resupplied", lambda *given: calls.append(1) or plan(*given))
+    options = {"nminus1_cases": {"line": {"index": [1]}}, "resupply": True}
+    schedule = replayed(net, prices_of([20, 90]), **options)
+    assert schedule.storage_mw[0].tolist() == pytest.approx([2, -2])
+    assert schedule.summary.lost_load_mw.tolist() == [3, 3]
+    assert schedule.summary.unserved_mw.tolist() == [0, 0]
+    assert len(calls) == 2

@@ -151,7 +151,8 @@ class Block:
                 self._controls[control] = terms
             if not is_curative:
                 self.p_mw[unit.key] = times(base_mva, terms)
-                self._add_unit_positions(unit, switch)
+                if at not in tangent.unavailable:
+                    self._add_unit_positions(unit, switch)
             elif unit.table == "storage":
                 self.curative_mw.append((unit.key, times(base_mva, terms)))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -24,7 +24,7 @@ from pp_discrete_opf.studies.schedule.ramps import RAMP_COLUMN, Ramp, read_ramps
 from pp_discrete_opf.studies.schedule.storages import CONSTANT_COLUMNS, Storage, read_storages
 from pp_discrete_opf.studies.schedule.wear import AVAILABILITY, Key, SlowDevice
 from pp_discrete_opf.studies.snapshot import Snapshot, Study
-from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, by_step, time_index
 from pp_discrete_opf.studies.timeseries.worker import step_of
 from pp_discrete_opf.tables.schema import SHUNT, SWITCH, TRAFO, state_column
 
@@ -52,9 +52,11 @@ class Couplings:
         for ramp in self.ramps:
             notice = np.maximum(notice, ramp.notice_steps(profiles))
         for device in self.devices:
-            if device.key[0] == "gen" and device.key[1] in profiles.get(AVAILABILITY, ()):
-                is_taken_out = profiles[AVAILABILITY][device.key[1]].diff().to_numpy() < 0
-                notice = np.maximum(notice, is_taken_out * device.hold_steps)
+            if device.key[0] == "gen":
+                in_service = by_step(profiles, device.key, "in_service", 1.0)
+                notice = np.maximum(
+                    notice, (np.diff(in_service, prepend=0) < 0) * device.hold_steps
+                )
         # Beyond a day a window would grow without bound for a very slow ramp.
         return np.ceil(np.minimum(notice, 24 / self.hours)).astype(int)
 
@@ -122,9 +124,7 @@ def _devices(
     problem, study = snapshot.problem, snapshot.study
     # A gen starts from its state in the net. Its profile only says when it can run.
     first_step = step_of({key: f for key, f in profiles.items() if key != AVAILABILITY}, 0)
-    net, availability = first_step.net(study.runpp.net), profiles.get(AVAILABILITY, {})
-    taken_out = {("gen", gen) for gen in availability if not availability[gen].all()}
-    units = [replace(u, may_stop=True) if u.key in taken_out else u for u in problem.units]
+    net = first_step.net(study.runpp.net)
     regulators, cut_off = list(problem.regulators), list[Regulator]()
     missing = {row for row in study.rows if row.schema in (TRAFO, SHUNT)}
     missing.difference_update(row for regulator in regulators for row in regulator.rows)
@@ -138,7 +138,7 @@ def _devices(
             if missing.issuperset(whole.rows):
                 cut_off.append(whole)
             regulators = [whole if part.rows[0] in whole.rows else part for part in regulators]
-    of_units = [d for unit in units for d in wear.unit_devices(net, unit, minutes)]
+    of_units = [d for unit in problem.units for d in wear.unit_devices(net, unit, minutes)]
     operations = read_operations(study.runpp.net, study.rows)
     return [
         *(wear.regulator_device(net, regulator, minutes) for regulator in regulators),
@@ -160,8 +160,7 @@ def _check_profiles(profiles: Profiles, couplings: Couplings) -> None:
                 f"step to step, so it cannot have a profile. Drop it, and set it in net.{table}."
             )
     for storage in couplings.storages:
-        frame = profiles.get(("storage", "controllable"), {})
-        if storage.element in frame and not frame[storage.element].all():
+        if not by_step(profiles, storage.key, "controllable", 1.0).all():
             raise InputError(
                 f"profiles[('storage', 'controllable')], {storage.label}: a schedule controls a "
                 "storage in all steps or in none. Give 'in_service' as the profile."

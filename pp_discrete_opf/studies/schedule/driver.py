@@ -12,7 +12,7 @@ import pandas as pd
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.errors import listing, warn
-from pp_discrete_opf.grid.columns import element_name, write_numbers
+from pp_discrete_opf.grid.columns import write_numbers
 from pp_discrete_opf.options import StepOptions
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.progress import progress_bar
@@ -34,6 +34,7 @@ from pp_discrete_opf.studies.schedule.storages import ENERGY_LIMITS
 from pp_discrete_opf.studies.schedule.window import CONFIRMING_SHARE, Prices
 from pp_discrete_opf.studies.timeseries.driver import (
     logged_pairs,
+    names_of,
     prepare,
     read_steps,
     recorded_warnings,
@@ -41,7 +42,6 @@ from pp_discrete_opf.studies.timeseries.driver import (
 )
 from pp_discrete_opf.studies.timeseries.folder import Manifest
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
-from pp_discrete_opf.studies.timeseries.result import column_name
 
 FinalCharge = float | Literal["start", "free"] | None
 
@@ -106,10 +106,11 @@ def run_schedule_discrete(
     finals = [repr(storage.final_mwh) for storage in couplings.storages]
     settings = {"windows": [horizon, overlap], "final": finals}
     manifest = prepare(idle_net, job, frames, minutes, said, output_dir is not None, **settings)
+    members = (member.key for device in couplings.devices for member in device.members)
     manifest = replace(
         manifest,
         chunk_size=horizon - overlap,
-        names=manifest.names | _device_names(net, couplings),
+        names=manifest.names | names_of(net, [*members, *(s.key for s in couplings.storages)]),
         format_version=ScheduleFolder.format_version,
     )
     time_limit_s = step_options.time_limit
@@ -150,12 +151,6 @@ def _with_storages_at_rest(
             )
         profiles = profiles | {key: frame * ~frame.columns.isin(elements) + 0.0}
     return idle_net, profiles
-
-
-def _device_names(net: pandapowerNet, couplings: Couplings) -> dict[str, str]:
-    keys = [member.key for device in couplings.devices for member in device.members]
-    keys += [storage.key for storage in couplings.storages]
-    return {column_name(*key): name for key in keys if (name := element_name(net, *key))}
 
 
 def _roll(

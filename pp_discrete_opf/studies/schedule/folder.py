@@ -19,10 +19,8 @@ class ScheduleFolder(Folder):
     manifest_name, format_version = "schedule.json", 1
 
     def save_state(self, number: int, state: CouplingState) -> None:
-        """For the window of this number. Release 0.2 needs the key `planned` to read it."""
-        self._write(
-            _state_name(number), json.dumps({"carry": asdict(state), "planned": []}).encode()
-        )
+        """For the window of this number."""
+        self._write(_state_name(number), json.dumps({"carry": asdict(state)}).encode())
 
     def state(self, number: int) -> CouplingState | None:
         """That of release 0.2 lacks the devices and ramps that it did not follow."""

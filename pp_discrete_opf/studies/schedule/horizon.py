@@ -11,23 +11,9 @@ import pandas as pd
 
 from pp_discrete_opf.arrays import Ints
 from pp_discrete_opf.errors import InputError, warn
-from pp_discrete_opf.studies.timeseries.times import read_time_steps
+from pp_discrete_opf.studies.timeseries.times import as_written
 
 MINUTES_A_DAY = 24 * 60
-_OFFSET = r"(:\d\d(?:\.\d+)?) ?(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
-
-
-def _as_written(index: pd.Index, profiles: Mapping[Any, Any]) -> pd.Index:
-    """The clock times of labels that were read as UTC because their offset changes."""
-    for values in profiles.values() if str(getattr(index, "tz", None)) == "UTC" else ():
-        frame = pd.DataFrame(getattr(values, "df", values))
-        for labels in (frame.index, *frame.select_dtypes(exclude="number").to_numpy().T):
-            texts = pd.Index(labels).dropna().astype(str).str.strip()
-            if len(texts) and texts.str.count(_OFFSET).all():
-                local = read_time_steps(texts.str.replace(_OFFSET, r"\1", regex=True), "profiles")
-                rows = read_time_steps(texts, "profiles").tz_convert("UTC").get_indexer(index)
-                return local[rows]
-    return index
 
 
 def days_of(index: pd.Index, minutes: float, are_picked: bool, profiles: Mapping[Any, Any]) -> Any:
@@ -37,6 +23,7 @@ def days_of(index: pd.Index, minutes: float, are_picked: bool, profiles: Mapping
     """
     times = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     gaps = times[1:] - times[:-1]
+    spacing = 1 if pd.api.types.is_numeric_dtype(times) else pd.Timedelta(minutes=minutes)
     if not times.is_monotonic_increasing:
         at = int(np.argmax(times[1:] < times[:-1]))
         raise InputError(
@@ -49,20 +36,16 @@ def days_of(index: pd.Index, minutes: float, are_picked: bool, profiles: Mapping
             f"The time steps jump from {index[at]} to {index[at + 1]}, and the schedule takes the "
             "two as neighbours. Fill the gap, or run a schedule for each part."
         )
-    elif len(gaps) and are_picked and gaps.min() > 1.5 * _spacing(times, minutes):
+    elif len(gaps) and are_picked and gaps.min() > 1.5 * spacing:
         warn(
             f"time_steps leaves out the steps between {index[0]} and {index[1]}, but each still "
             f"lasts {minutes:g} minutes. Pass step_minutes, so that energies and ramps are right."
         )
     if isinstance(times, pd.DatetimeIndex):
-        return _as_written(times, profiles).date
+        return as_written(times, profiles).date
     if isinstance(times, pd.TimedeltaIndex):
         return times.days.to_numpy()
     return (np.arange(len(index)) * minutes + 1e-6) // MINUTES_A_DAY
-
-
-def _spacing(times: pd.Index, minutes: float) -> Any:
-    return 1 if pd.api.types.is_numeric_dtype(times) else pd.Timedelta(minutes=minutes)
 
 
 def read_horizon(horizon: Any, overlap: Any, minutes: float) -> tuple[int, int]:

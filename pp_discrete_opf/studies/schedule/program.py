@@ -239,7 +239,7 @@ class WindowProgram:
                 p_mw = self._delivered(at, ramp.key, last_mw, most_mw)
             start_mw, stop_mw = ramp.edge_mw(basis.range_mw[0]), ramp.edge_mw(minimum_mw)
             (min_mw, max_mw), (low_mw, high_mw) = basis.range_mw, reached_mw
-            if ramp.commitment is not None:
+            if ramp.commitment is not None and basis.is_available:
                 is_on = self._positions[ramp.commitment][at]
                 if low_mw <= stop_mw:  # it can stop, and so nothing is forced on it
                     min_mw, low_mw = min(min_mw, 0.0), -math.inf
@@ -247,9 +247,10 @@ class WindowProgram:
             down_mw, up_mw = min(down_mw, max_mw - low_mw), max(up_mw, min_mw - high_mw)
             stop_mw = stop_mw if basis.is_available else max(stop_mw, -down_mw)
             sides = (1.0, up_mw, start_mw, was_on), (-1.0, -down_mw, stop_mw, is_on)
-            for sign, limit_mw, edge_mw, runs in sides if last_mw is not None else ():
-                change = times(sign, p_mw) + times(-sign, last_mw or [])
-                lp.at_most([*change, (runs, edge_mw - limit_mw)], edge_mw)
+            for sign, limit_mw, edge_mw, runs in sides:
+                if last_mw is not None:
+                    change = times(sign, p_mw) + times(-sign, last_mw)
+                    lp.at_most([*change, (runs, edge_mw - limit_mw)], edge_mw)
             reached_mw = max(low_mw + down_mw, min_mw), min(max(high_mw + up_mw, start_mw), max_mw)
             was_on, last_mw = is_on, p_mw
             unmoved_mw, minimum_mw = basis.unmoved_mw, basis.range_mw[0]

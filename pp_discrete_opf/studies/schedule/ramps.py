@@ -16,7 +16,7 @@ from pp_discrete_opf.grid.columns import Cells, describe, element_name, flags, n
 from pp_discrete_opf.grid.limits import POWER_TOLERANCE_MVA
 from pp_discrete_opf.grid.units import UNIT_TABLES, Range, Unit
 from pp_discrete_opf.studies.schedule.wear import SAME_POWER_MW, Key
-from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, by_step
 from pp_discrete_opf.tables.cells import cell
 
 RAMP_COLUMN = "max_ramp_mw_per_min"
@@ -83,15 +83,12 @@ class Ramp:
 
     def notice_steps(self, profiles: Profiles) -> Floats:
         """By step, the steps that it can take to get within its limits, where those outrun it."""
-        (table, element), count = self.key, len(time_index(profiles))
         # The range of an sgen or a load is that of the first step, and may be wider later.
-        range_mw = (self.range_mw[0], math.inf) if table in ("sgen", "load") else self.range_mw
-        limits = zip(("min_p_mw", "max_p_mw", "in_service"), (*range_mw, 1.0), strict=True)
-        min_mw, max_mw, in_service = (
-            np.broadcast_to(profiles.get((table, column), {}).get(element, value), count)
-            for column, value in limits
-        )
-        notice = np.zeros(count)
+        highest_mw = math.inf if self.key[0] in ("sgen", "load") else self.range_mw[1]
+        min_mw = by_step(profiles, self.key, "min_p_mw", self.range_mw[0])
+        max_mw = by_step(profiles, self.key, "max_p_mw", highest_mw)
+        in_service = by_step(profiles, self.key, "in_service", 1.0)
+        notice = np.zeros(len(in_service))
         for limit_mw in (np.where(in_service, -min_mw, 0.0), np.where(in_service, max_mw, 0.0)):
             outruns = np.r_[False, limit_mw[1:] < limit_mw[:-1] - self.step_mw]
             steps = (limit_mw.max() - limit_mw[outruns]) / max(self.step_mw, SAME_POWER_MW)

@@ -23,7 +23,7 @@ from pp_discrete_opf.studies.schedule.steps import BoundedStepper, ScheduleJob, 
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.parallel import pickled, results_of
-from pp_discrete_opf.studies.timeseries.profiles import Profiles
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, rows_of
 
 Request = tuple[int, Bounds]  # the row of the profiles, and its bounds
 
@@ -86,7 +86,7 @@ class Solves:
         return next(bounds for bounds, solved in self._solved[row] if solved is step)
 
     def snapshot(self, row: int, topology: Topology) -> Snapshot:
-        profiles = self._rows([row])
+        profiles = rows_of(self._profiles, [row])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DiscreteOPFWarning)  # the solves have given them
             return self._steppers.on(Setup(topology), profiles).snapshot(profiles)
@@ -110,7 +110,11 @@ class Solves:
         size = min(_MOST_STEPS_PER_TASK, count // joblib.effective_n_jobs(self._n_jobs) + 1)
         tasks = [
             joblib.delayed(_solve_batch)(
-                self._run_id, self._pickled_job, setup, batch, self._rows([row for row, _ in batch])
+                self._run_id,
+                self._pickled_job,
+                setup,
+                batch,
+                rows_of(self._profiles, [row for row, _ in batch]),
             )
             for setup, waiting in by_setup.items()
             for batch in (waiting[at : at + size] for at in range(0, len(waiting), size))
@@ -125,9 +129,6 @@ class Solves:
             if found and (step := found.pop(repr((row, bounds)), None)):
                 self._solved[row].append((bounds, step))
         return [step for request in requests if (step := self.known(*request))]
-
-    def _rows(self, rows: list[int]) -> Profiles:
-        return {key: frame.iloc[rows] for key, frame in self._profiles.items()}
 
     def _setup(self, bounds: Bounds) -> Setup:
         devices = self.job.devices

@@ -19,7 +19,7 @@ from pp_discrete_opf.studies.schedule.wear import AVAILABILITY, Key, SlowDevice
 from pp_discrete_opf.studies.schedule.weights import Weights
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.solve import solve
-from pp_discrete_opf.studies.timeseries.profiles import Profiles
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, by_step
 from pp_discrete_opf.studies.timeseries.result import COUNTED_STATUSES
 from pp_discrete_opf.studies.timeseries.screening import Screened
 from pp_discrete_opf.studies.timeseries.worker import Job, Stepper, step_of
@@ -131,7 +131,7 @@ class BoundedStepper(Stepper):
             elif device.kind == "regulator":
                 for key in taps.keys() & {member.key for member in device.members}:
                     positions[number] = taps[key], taps[key]
-            elif unit := unit_of.get(device.key):
+            elif (unit := unit_of.get(device.key)) and (device.stops_a_gen or not unit.is_off):
                 positions[number] = (
                     (float(not unit.is_off),) * 2
                     if device.kind == "commitment" or unit.is_off
@@ -144,12 +144,11 @@ class BoundedStepper(Stepper):
     ) -> dict[Key, RampBasis]:
         """A unit that is out of service or cut off delivers nothing."""
         unit_of, bases = {unit.key: unit for unit in units if unit.is_dispatched}, {}
-        for table, element in self._ramped:
-            controllable = profiles.get((table, "controllable"), {})
-            if unit := unit_of.get((table, element)):
-                bases[unit.key] = RampBasis.of(unit)
-            elif element not in controllable or controllable[element].iloc[row]:
-                bases[table, element] = RampBasis()
+        for key in self._ramped:
+            if key in unit_of:
+                bases[key] = RampBasis.of(unit_of[key])
+            elif by_step(profiles, key, "controllable", 1.0)[row]:
+                bases[key] = RampBasis()
         return bases
 
     def _solved(
@@ -166,7 +165,9 @@ class BoundedStepper(Stepper):
         units = snapshots[0].problem.units if snapshots else ()
         bases = self._ramp_bases(units, profiles, row) if snapshots else {}
         held_off = {unit.key for unit in units if unit.held_on is False}
-        unavailable = tuple(at for at, device in enumerate(self._devices) if device.key in held_off)
+        unavailable = tuple(
+            at for at, d in enumerate(self._devices) if d.key in held_off and d.stops_a_gen
+        )
         if outcome is None:
             return Step(values, bases, unavailable, topology=self._topology)
         problem, state, read = outcome.problem, outcome.after.state, Cells(snapshots[0].runpp.net)

@@ -18,7 +18,7 @@ from pp_discrete_opf.errors import InputError, listing, warn
 from pp_discrete_opf.grid.columns import Cells, describe, element_name
 from pp_discrete_opf.grid.storage import read_efficiencies
 from pp_discrete_opf.grid.units import Range
-from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
+from pp_discrete_opf.studies.timeseries.profiles import Profiles, by_step, time_index
 from pp_discrete_opf.tables.cells import cell
 
 FINAL_COLUMN = "final_soc_percent"
@@ -149,13 +149,12 @@ def _storage(
         where = where if column in profiled else cell("storage", element, column)
         return InputError(f"{where}: {text}")
 
-    def by_step(column: str, default: float = math.nan) -> Floats:
-        if column in profiled:
-            return profiles["storage", column][element].to_numpy()
-        return np.broadcast_to(read("storage", element, column, default), len(index))
+    def values_of(column: str, default: float = math.nan) -> Floats:
+        key = "storage", element
+        return by_step(profiles, key, column, read(*key, column, default))
 
     def amounts(column: str, default: float = math.nan, below: float = math.inf) -> Floats:
-        values = by_step(column, default)
+        values = values_of(column, default)
         for value in values[~((values >= 0) & (values < below))][:1]:
             raise refuse(
                 column,
@@ -194,12 +193,12 @@ def _storage(
     final_mwh = math.nan if math.isnan(percent) else energy_mwh(percent, final_name)
 
     scaling = amounts("scaling", 1.0)
-    share = np.minimum(scaling, 1.0) * (by_step("in_service", 1.0) > 0)
-    if (sn_mva := by_step("sn_mva")).min() < 0:
+    share = np.minimum(scaling, 1.0) * (values_of("in_service", 1.0) > 0)
+    if (sn_mva := values_of("sn_mva")).min() < 0:
         raise refuse("sn_mva", f"{sn_mva.min():g} is negative. Give its rating, or NaN for none.")
     rated_mva, limits_mw = np.where(sn_mva > 0, sn_mva, np.inf), []
     for sign, column in ((-1, "min_p_mw"), (1, "max_p_mw")):
-        size_mw = sign * by_step(column, sign * math.inf)
+        size_mw = sign * values_of(column, sign * math.inf)
         if size_mw.min() < 0:
             raise refuse(
                 column,
@@ -221,7 +220,7 @@ def _storage(
         max_mwh,
         min_mw=limits_mw[0],
         max_mw=limits_mw[1],
-        planned_mw=np.clip(by_step("p_mw", 0.0) * scaling, *limits_mw),
+        planned_mw=np.clip(values_of("p_mw", 0.0) * scaling, *limits_mw),
         charge_efficiency=charge_efficiency,
         discharge_efficiency=discharge_efficiency,
         retention=float((1 - daily_loss) ** (hours / 24)),

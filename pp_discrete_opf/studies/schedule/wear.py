@@ -77,6 +77,11 @@ class SlowDevice:
         return bool(is_limited or self.cost_per_start or self.hold_steps > 1)
 
     @property
+    def stops_a_gen(self) -> bool:
+        """In its first position. The cap of a gen that must run has no such position."""
+        return self.key[0] == "gen" and not self.members[0].value(0)
+
+    @property
     def hold_steps(self) -> int:
         return max(member.hold_steps for member in self.members)
 

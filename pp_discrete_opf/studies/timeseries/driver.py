@@ -33,6 +33,7 @@ from pp_discrete_opf.studies.timeseries.profiles import (
     Profiles,
     read_pair,
     read_profiles,
+    rows_of,
     select_steps,
     time_index,
 )
@@ -164,12 +165,12 @@ def prepare(
         n_steps,
         min(_MOST_STEPS_PER_CHUNK, math.ceil(n_steps / _CHUNKS_OF_A_SHORT_RUN)),
         minutes,
-        names={
-            column_name(*unit.key): name
-            for unit in problem.units
-            if unit.is_dispatched and (name := element_name(net, *unit.key))
-        },
+        names=names_of(net, (unit.key for unit in problem.units if unit.is_dispatched)),
     )
+
+
+def names_of(net: pandapowerNet, keys: Iterable[tuple[str, int]]) -> dict[str, str]:
+    return {column_name(*key): name for key in keys if (name := element_name(net, *key))}
 
 
 def logged_pairs(log_variables: Any) -> tuple[tuple[str, str], ...]:
@@ -211,13 +212,10 @@ def _solve(
     pickled_job: bytes, frames: Profiles, manifest: Manifest, done: set[int], n_jobs: int
 ) -> Iterator[tuple[int, pd.DataFrame, list[str]]]:
     run_id, size = uuid.uuid4().hex, manifest.chunk_size
-
-    def chunk(number: int) -> Profiles:
-        rows = slice(number * size, (number + 1) * size)
-        return {key: frame.iloc[rows].copy() for key, frame in frames.items()}
-
     tasks = (
-        joblib.delayed(worker.solve_chunk)(run_id, pickled_job, number, chunk(number))
+        joblib.delayed(worker.solve_chunk)(
+            run_id, pickled_job, number, rows_of(frames, slice(number * size, (number + 1) * size))
+        )
         for number in range(manifest.n_chunks)
         if number not in done
     )

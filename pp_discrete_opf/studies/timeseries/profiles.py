@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import InputError, listing, suggestion, warn
 from pp_discrete_opf.studies.timeseries.times import holds_times, read_time_steps
 from pp_discrete_opf.tables import cells
@@ -63,6 +64,17 @@ def read_pair(name: object) -> tuple[str, str] | None:
 
 def time_index(profiles: Profiles) -> pd.Index:
     return next(iter(profiles.values())).index
+
+
+def rows_of(profiles: Profiles, rows: slice | list[int]) -> Profiles:
+    """A copy, so that a worker is sent no more than these."""
+    return {key: frame.iloc[rows].copy() for key, frame in profiles.items()}
+
+
+def by_step(profiles: Profiles, key: tuple[str, int], column: str, constant: float) -> Floats:
+    """An element's profile in this column, or else the constant."""
+    values = profiles.get((key[0], column), {}).get(key[1], constant)
+    return np.broadcast_to(values, len(time_index(profiles)))
 
 
 def select_steps(profiles: Profiles, time_steps: Iterable[Any] | None) -> Profiles:

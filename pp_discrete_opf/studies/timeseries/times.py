@@ -6,6 +6,8 @@ import datetime
 import numbers
 import re
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,7 +25,7 @@ _YEAR_FIRST = r"^(\d{4})[./-] ?(\d\d?)[./-] ?(\d\d?)(?!\d)\.?,?(.*)"
 _YEAR_LAST = r"^(\d\d?)[./-] ?(\d\d?)[./-] ?(\d{4})(?!\d),?(.*)"
 _MONTH_BY_NAME = r"(?i)(?=.*\b\d{4}\b).*\b(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _COMPACT_ISO = r"\d{8}T\d{4}"
-_UTC_OFFSET = r":\d\d(?:\.\d+)? ?(Z|UTC|[+-]\d\d(?::?\d\d)?)$"
+_UTC_OFFSET = r"(:\d\d(?:\.\d+)?) ?(Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 
 
 def holds_times(column: pd.Series) -> bool:
@@ -57,6 +59,21 @@ def read_time_steps(labels: pd.Index, where: str) -> pd.Index:
             "numbers or times, for example with pd.to_datetime(index, format=...)."
         )
     return steps.rename(labels.name)
+
+
+def as_written(index: pd.Index, profiles: Mapping[Any, Any]) -> pd.Index:
+    """The clock times of labels that were read as UTC because their offset changes."""
+    for values in profiles.values() if str(getattr(index, "tz", None)) == "UTC" else ():
+        frame = pd.DataFrame(getattr(values, "df", values))
+        for labels in (frame.index, *frame.select_dtypes(exclude="number").to_numpy().T):
+            texts = pd.Index(labels).dropna().astype(str).str.strip()
+            if len(texts) and texts.str.count(_UTC_OFFSET).all():
+                local = read_time_steps(
+                    texts.str.replace(_UTC_OFFSET, r"\1", regex=True), "profiles"
+                )
+                rows = read_time_steps(texts, "profiles").tz_convert("UTC").get_indexer(index)
+                return local[rows]
+    return index
 
 
 def step_duration_minutes(index: pd.Index, step_minutes: float | None) -> float:
@@ -136,7 +153,7 @@ def _from_parts(year: pd.Series, month: pd.Series, day: pd.Series, rest: pd.Seri
 
 
 def _parsed(texts: pd.Series) -> pd.Index:
-    offsets = texts.str.extract(_UTC_OFFSET)[0]
+    offsets = texts.str.extract(_UTC_OFFSET)[1]
     if offsets.notna().any():
         texts = texts.where(offsets.notna(), "")
     # Offsets change with the clock, and then only UTC can hold all times.
