@@ -29,13 +29,18 @@ from switching_helpers import (
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf import plotting
-from pp_discrete_opf.clock import OutOfTimeError
+from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.stacks import solve_flows
 from pp_discrete_opf.scenario.cases import Cases
 from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.security.states import INTACT, StagedCases
 from pp_discrete_opf.studies.snapshot import Study
 from pp_discrete_opf.studies.switching import exploration
+from pp_discrete_opf.studies.switching.estimates import estimate
+from pp_discrete_opf.studies.switching.exchanges import open_points
+from pp_discrete_opf.studies.switching.least_losses import proposals
+from pp_discrete_opf.studies.switching.relaxations import Relaxed
 from pp_discrete_opf.topology import moves
 from pp_discrete_opf.topology.rules import Rules
 
@@ -416,7 +421,7 @@ def test_a_gen_stops_once_switching_has_made_it_needless():
 
 
 @pytest.mark.parametrize(
-    ("stage", "expected"), [("_expand", (14.0, 0)), ("_rank_all_again", (8.0, 1))]
+    ("stage", "expected"), [("_expand", (14.0, 0)), ("_relax_transfers", (8.0, 1))]
 )
 def test_the_best_so_far_stands_when_time_runs_out(stage, expected, monkeypatch):
     def time_is_up(*_):
@@ -485,6 +490,88 @@ def test_what_the_rules_allow_keeps_supply_loops_and_redundancy(seed):
         if is_allowed and rules.keeps_redundancy(topology):
             assert own[2] >= redundant
     assert verdicts == {True, False}
+
+
+def open_points_of(net, **options):
+    cases, state, options = wired(net, **options)
+    own = moves.Moves(Rules(cases.wiring, options))
+    return open_points(own, cases, frozenset(), state, lambda topology: 0.0)
+
+
+def losses_mw(net, topology=()):
+    made = [operations_of(net)[at] for at in topology]
+    toggle(net, made)
+    runpp(net)
+    toggle(net, made)
+    return net.res_ext_grid.p_mw.sum() - net.res_load.p_mw.sum()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_loop_formula_follows_runpp_through_several_exchanges(seed):
+    net, random = random_grid(seed, size=10, ties=6), np.random.default_rng(seed)
+    # The formula takes currents as fixed, and closed loops to share them as resistances do.
+    net.line["x_ohm_per_km"] = net.line.r_ohm_per_km / 2  # the ratio that switches have
+    net.trafo["vk_percent"] = net.trafo.vkr_percent * 1.25**0.5
+    net.trafo[["pfe_kw", "i0_percent"]] = 0.0
+    net.line["c_nf_per_km"], net.ext_grid["vm_pu"], net.load["scaling"] = 0.0, 1.0, 0.1
+    points, present_mw, changes_mw = open_points_of(net), losses_mw(net), []
+    for _ in range(6):
+        points = points.after(random.integers(len(points.exchanges[0])))
+        changes_mw.append((points.score, losses_mw(net, points.topology) - present_mw))
+    estimated_mw, true_mw = np.transpose(changes_mw)
+    assert abs(true_mw).max() > 1e-5
+    np.testing.assert_allclose(estimated_mw, true_mw, atol=0.02 * abs(true_mw).max())
+
+
+def test_kicks_repeat_and_keep_to_the_most_operations():
+    points = open_points_of(with_lines(pn.case33bw()), max_switchings=4)
+    found = proposals(points, Clock())
+    assert found == proposals(points, Clock())
+    assert max(map(len, found)) == 4
+
+
+def test_kicks_lead_out_of_a_local_optimum():
+    net = with_lines(pn.case33bw())
+    net.load["scaling"] = np.random.default_rng(4).uniform(0, 2, len(net.load))
+    points = open_points_of(net)
+    stuck = points
+    while stuck.exchanges[2].min() < -1e-9:
+        stuck = stuck.after(stuck.exchanges[2].argmin())
+    least_mw = min(losses_mw(net, topology) for topology in proposals(points, Clock()))
+    assert least_mw < 0.999 * losses_mw(net, stuck.topology)
+
+
+def test_closing_a_short_tie_has_an_estimate():
+    """From the present voltages, which differ across the ties, Newton's method diverges."""
+    net = with_lines(pn.case33bw())
+    net.line.loc[~net.line.in_service, "length_km"] = 0.01
+    cases, state, _ = wired(net)
+    exchanges = [frozenset(pair) for pair in ((32, 6), (34, 7), (35, 16), (36, 27))]
+    staged, near = StagedCases(cases.wiring, cases.problem), Relaxed(np.inf, {INTACT: state})
+    assert np.isfinite(estimate(staged, exchanges, near)[0]).all()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_allowed_operation_is_a_move_or_the_other_end_of_one(seed, monkeypatch):
+    monkeypatch.setattr(moves, "_MOST_ENUMERATED", 1)
+    net = random_grid(seed, size=12, ties=4)
+    cases, _, options = wired(net, max_switchings=1, allow_new_loops=True)
+    own, rows = moves.Moves(Rules(cases.wiring, options)), net.discrete_switch
+    ends = net.switch.query("et == 'l' and closed").element
+
+    def elements(numbers):
+        cells = zip(rows.table.iloc[numbers], rows.switch.iloc[numbers], strict=True)
+        return {
+            ends[at] if table == "switch" and at in ends else (table, at) for table, at in cells
+        }
+
+    allowed = [
+        operations_of(net).index(made[0])
+        for made, _ in topologies(net, 1, allow_new_loops=True)
+        if made
+    ]
+    around = [at for topology in own.around(frozenset()) for at in topology]
+    assert elements(allowed) <= elements(around) < elements(list(range(len(rows))))
 
 
 @pytest.mark.parametrize(("seed", "keep"), [(0, False), (1, True), (2, True)])

@@ -9,10 +9,12 @@ from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed
 
-# Where limits stay violated, an operation must remove this share of the violation.
+# The documented 1 %: where limits stay violated, an operation must remove this share of that.
 _VIOLATION_GAP = 0.01
 # The default tolerance of runpp, which cannot confirm a smaller gain in losses.
 _SAME_LOSSES_MW = 1e-8
+# What a solver leaves of a goal that is met, in MW or as a share.
+_SAME_GOAL = 1e-6
 
 
 def gap_per_operation(problem: Problem, relaxed: Relaxed) -> float:
@@ -42,7 +44,7 @@ def is_better(one: Outcome, other: Outcome) -> bool:
     severities = [one.severity, other.severity]
     gaps = [
         _VIOLATION_GAP * min(severities),
-        *(max(1e-6, RELATIVE_GAP * goal) for goal in other.rank[:-1]),
+        *(max(_SAME_GOAL, RELATIVE_GAP * goal) for goal in other.rank[:-1]),
         _gap(other.problem, other.minimised, other.point),
     ]
     keys = zip((severities[0], *one.rank), (severities[1], *other.rank), gaps, strict=True)

@@ -15,7 +15,7 @@ from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.scenario.cases import Cases, first_points
 from pp_discrete_opf.security.states import GridState, StagedCases
-from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed
+from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed, starts
 
 # A limit that does not bind yet has no price. Removing 0.1 pu is taken to need 1 pu of power.
 _POWER_PER_VOLTAGE = 10.0
@@ -70,7 +70,13 @@ def _flows(
     cases: StagedCases, topologies: Sequence[Topology], grid_state: GridState, state: State
 ) -> Flows:
     scenarios = [grid_state.scenario(topology) for topology in topologies]
-    return solve_flows(cases.at(grid_state.stage), scenarios, cases.problem, state)
+    staged, (first, second) = cases.at(grid_state.stage), starts(cases.wiring, state)
+    flows = solve_flows(staged, scenarios, cases.problem, first)
+    if failed := np.flatnonzero(~flows.converged).tolist():
+        again = solve_flows(staged, [scenarios[at] for at in failed], cases.problem, second)
+        for column, of_failed in zip(flows, again, strict=True):
+            column[failed] = of_failed
+    return flows
 
 
 def _to_move_pu(flows: Flows, cases: Cases) -> Floats:

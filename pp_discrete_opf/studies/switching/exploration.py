@@ -9,17 +9,20 @@ from itertools import islice
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
+from pp_discrete_opf.security.states import INTACT
 from pp_discrete_opf.studies.switching.estimates import estimate, uncurtailed_violations
+from pp_discrete_opf.studies.switching.exchanges import OpenPoints, open_points
+from pp_discrete_opf.studies.switching.least_losses import hopeless, proposals
 from pp_discrete_opf.studies.switching.relaxations import Relaxations, Relaxed
 from pp_discrete_opf.topology.moves import Moves
 
-# So many topologies in a row may be expanded in vain, though they are no better themselves.
-_PATIENCE = 4
+# Topologies in a row that are expanded in vain. The first gains up to 2 %; four gain no more.
+_PATIENCE = 2
 # Estimates are of first order, so the best move is among the first few, but not always first.
 _RELAXED_PER_RANKING = 4
 # An estimate cannot see the outages that a move makes critical, and so many good ones fail.
 _RELAXED_WITH_OUTAGES = 16
-# Up to so many topologies, each is relaxed, whatever its estimate.
+# Up to so many topologies, those of five switches, each is relaxed whatever its estimate.
 _FEW = 32
 
 
@@ -49,6 +52,8 @@ class Exploration:
     ) -> None:
         self._moves, self._relaxations, self._clock = moves, relaxations, clock
         self._effort, self.floor = effort, floor
+        is_losses = relaxations.cases.problem.objective.name == "losses"
+        self._is_about_losses = is_losses and not moves.are_enumerated
         score = relaxed.value + effort(root)
         self.best = Candidate(root, effort(root), score, score, relaxed, relaxed)
         self.candidates, self._seen = {root: self.best}, {root}
@@ -59,15 +64,30 @@ class Exploration:
         return self._moves.are_enumerated and len(self.candidates) <= _FEW
 
     def run(self) -> None:
-        root, effort, relaxed = self.best.topology, self.best.effort, self.best.guide
+        root, effort = self.best.topology, self.best.effort
         self._efforts |= {
             signature: effort for _, signature in self._moves.allowed([root], self._clock)
         }
-        self._expand(self.best)
         if self._moves.are_enumerated:
-            self._rank_all_again(relaxed)
-        else:
-            self._descend()
+            self._expand(self.best)
+            return
+        if self._is_about_losses and len(self.best.guide.prices[0]):
+            self._descend()  # a limit binds, which the estimates see and the loop formula does not
+        self._move_open_points()
+        self._descend()
+
+    def _open_points(self, candidate: Candidate) -> OpenPoints | None:
+        if not self._is_about_losses or candidate.guide.point is None:
+            return None
+        cases, state = self._relaxations.cases.at(None), candidate.guide.states[INTACT]
+        return open_points(self._moves, cases, candidate.topology, state, self._effort)
+
+    def _move_open_points(self) -> None:
+        """The currents follow the voltages, and so each new best is a new start."""
+        while points := self._open_points(start := self.best):
+            self._relax_best(self._add(proposals(points, self._clock), start.guide))
+            if self.best is start:
+                return
 
     def _descend(self) -> None:
         misses, split = 0, None
@@ -84,17 +104,6 @@ class Exploration:
                 self._relax_best(self._add(self._moves.splits(best.topology), best.guide))
             else:
                 return
-
-    def _rank_all_again(self, guide: Relaxed) -> None:
-        """Every topology is known. The estimates of those far away improve with each new best."""
-        while self.best.guide is not guide and not self.is_small:
-            guide = self.best.guide
-            waiting = [
-                candidate.topology
-                for candidate in self.candidates.values()
-                if not candidate.relaxed
-            ]
-            self._relax_best(self._estimate(waiting, guide))
 
     def _next(self) -> Candidate | None:
         """The best that has room for a further move."""
@@ -133,9 +142,12 @@ class Exploration:
 
     def _expand(self, parent: Candidate) -> None:
         parent.is_expanded = True
-        self.relax(parent, self.best.score)
+        is_feasible = self.relax(parent, self.best.score).is_feasible
         is_best = parent is self.best
-        neighbours = self._add(self._moves.around(parent.topology), parent.guide)
+        around = self._moves.around(parent.topology)
+        if is_feasible and (points := self._open_points(parent)):
+            around -= hopeless(points)
+        neighbours = self._add(around, parent.guide)
         self._relax_best(neighbours)
         if is_best:
             self._relax_transfers(parent, neighbours)

@@ -8,19 +8,21 @@ from collections.abc import Container, Iterator
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.studies.switching.exploration import Candidate, Exploration
-from pp_discrete_opf.studies.switching.relaxations import Relaxations
+from pp_discrete_opf.studies.switching.relaxations import Relaxations, Relaxed
 
 # Steps reorder only topologies whose relaxations are close, and each costs a sequential MILP.
 _MOST_SOLVED_IN_STEPS = 8
 # Each costs as much as the run without switches, and a second is needed only if the first fails.
 _MOST_SOLVED_IN_FULL = 4
+# The share by which a relaxation must beat the leader's steps. Its own steps would take about that.
+_LEAST_CHANCE = 1e-3
 
 
 class Finalists:
-    """Yields topologies with their scores in steps, the best first, while one is below `bar`.
+    """Yields the best relaxation, and then the best in steps while one is below `bar`.
 
-    A relaxation's score bounds that in steps, so few need their steps chosen. The caller lowers
-    `bar` as it confirms them. Among a few topologies nothing else cuts the list short.
+    A relaxation's score bounds that in steps, so few need their steps chosen. The caller adds each
+    to `tried`, and lowers `bar` as it confirms them. Among a few nothing else cuts the list short.
     """
 
     def __init__(
@@ -33,33 +35,46 @@ class Finalists:
     ) -> None:
         self._exploration, self._relaxations, self.bar = exploration, relaxations, bar
         self._tried, self._takes_violations = tried, options.on_infeasible == "best_effort"
+        self._scores: dict[Candidate, float] = {}  # in steps
 
-    def __iter__(self) -> Iterator[tuple[Topology, float]]:
-        waiting, is_small = self._relaxed(), self._exploration.is_small
+    def __iter__(self) -> Iterator[Candidate]:
+        rivals, is_small = self._relaxed(), self._exploration.is_small
         if not is_small:
-            waiting = waiting[:_MOST_SOLVED_IN_STEPS]
-        scores: dict[Candidate, float] = {}  # in steps; infinite once it has been yielded
-        for _ in range(len(waiting) if is_small else _MOST_SOLVED_IN_FULL):
-            self._score(waiting, scores)
-            best = None
-            while scores and best is not (leader := min(scores, key=scores.__getitem__)):
-                best = leader
-                if scores[best] < self.bar:
-                    # Steps can swallow what an operation gains in the relaxation.
-                    self._score(self._exploration.shorter(best), scores)
-            if best is None or scores[best] >= self.bar:
+            rivals = rivals[:_MOST_SOLVED_IN_STEPS]
+        # A share of a cost means nothing, since it may hold any constant.
+        share = 0.0 if is_small or self._exploration.floor < 0 else _LEAST_CHANCE
+        best = self._exploration.best
+        if best in rivals and best.relaxed and self._is_open(best.relaxed, self.bar - best.effort):
+            yield best  # it mostly wins, so its steps are chosen just once
+            self._score(self._exploration.shorter(best))
+        for _ in range(len(rivals) if is_small else _MOST_SOLVED_IN_FULL):
+            self._score(rivals, share)
+            last, leader = None, self._leader()
+            while leader and leader is not last:
+                # Steps can swallow what an operation gains in the relaxation.
+                self._score(self._exploration.shorter(leader))
+                last, leader = leader, self._leader()
+            if leader is None:
                 return
-            yield best.topology, scores[best]
-            scores[best] = math.inf
+            yield leader
 
-    def _score(self, candidates: list[Candidate], scores: dict[Candidate, float]) -> None:
-        """Add the scores of those whose relaxations leave them a chance to be the best."""
+    def _leader(self) -> Candidate | None:
+        waiting = (
+            candidate
+            for candidate, score in self._scores.items()
+            if score < self.bar and candidate.topology not in self._tried
+        )
+        return min(waiting, key=self._scores.__getitem__, default=None)
+
+    def _score(self, candidates: list[Candidate], least_share: float = 0.0) -> None:
+        """Choose the steps of those whose relaxations beat the leader by this share."""
         for candidate in candidates:
-            bar = min(self.bar, min(scores.values(), default=math.inf))
-            if candidate not in scores and candidate.topology not in self._tried:
+            leader = self._leader()
+            bar = (self._scores[leader] if leader else self.bar) * (1 - least_share)
+            if candidate.topology not in self._tried:
                 self._exploration.relax(candidate, bar)
                 if candidate.score < bar:
-                    scores[candidate] = self._score_in_steps(candidate)
+                    self.score_in_steps(candidate)
 
     def _relaxed(self) -> list[Candidate]:
         exploration = self._exploration
@@ -86,12 +101,17 @@ class Finalists:
             )
         ]
 
-    def _score_in_steps(self, candidate: Candidate) -> float:
-        relaxed, cutoff = candidate.relaxed, self.bar - candidate.effort
-        assert relaxed is not None
-        if self._relaxations.monitored and candidate is not self._exploration.best:
-            # Its outages were checked only until it fell behind the best relaxation.
-            relaxed = self._relaxations.relax(candidate.topology, relaxed, cutoff)
-        if relaxed.value >= cutoff or not (relaxed.is_feasible or self._takes_violations):
-            return math.inf
-        return self._relaxations.in_steps(relaxed) + candidate.effort
+    def _is_open(self, relaxed: Relaxed, cutoff: float) -> bool:
+        return relaxed.value < cutoff and (relaxed.is_feasible or self._takes_violations)
+
+    def score_in_steps(self, candidate: Candidate) -> float:
+        if candidate not in self._scores:
+            relaxed, cutoff = candidate.relaxed, self.bar - candidate.effort
+            assert relaxed is not None
+            if self._relaxations.monitored and candidate is not self._exploration.best:
+                # Its outages were checked only until it fell behind the best relaxation.
+                relaxed = self._relaxations.relax(candidate.topology, relaxed, cutoff)
+            is_open = self._is_open(relaxed, cutoff)
+            value = self._relaxations.in_steps(relaxed) if is_open else math.inf
+            self._scores[candidate] = value + candidate.effort
+        return self._scores[candidate]

@@ -22,6 +22,7 @@ from pp_discrete_opf.powerflow.stacks import solve_flows
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import row_multipliers
 from pp_discrete_opf.scenario.cases import at_points, first_points
+from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.curative import Curative, with_actions
 from pp_discrete_opf.security.states import INTACT, GridState, StagedCases
 
@@ -31,6 +32,8 @@ VIOLATION_PRICE = 1e4
 _NEW_PER_ROUND = 3
 # It bounds the time of one relaxation; the full solve of a finalist still checks all outages.
 _MOST_STATES = 16
+# Distribution grids stay within this of their angles at no load, and converge sooner from those.
+_FLAT_RAD = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,16 @@ class Relaxed:
         """The rows that bind, and their multipliers."""
         found = row_multipliers(self.point, True) if self.point and self.is_feasible else None
         return found or (np.empty(0, int), np.empty(0))
+
+
+def starts(wiring: Wiring, state: State) -> tuple[State, State]:
+    """For another topology at these setpoints, the likelier to converge first.
+
+    From a neighbour's voltages, Newton's method often diverges where a closing joins unequal ones.
+    """
+    flat = replace(state, voltage_pu=wiring.flat_voltages_pu)
+    turns_rad = abs(np.angle(state.voltage_pu / flat.voltage_pu))
+    return (flat, state) if turns_rad.max() < _FLAT_RAD else (state, flat)
 
 
 class Relaxations:
@@ -109,10 +122,14 @@ class Relaxations:
         grid_states = sorted(grid_states, key=lambda grid_state: grid_state.stage == "nminus1")
         if len(self._with_slack(topology, grid_states[1:])) < len(grid_states) - 1:
             return replace(near, value=math.inf, point=None)
-        (problem, nodes), start = self._posed(topology, grid_states), near.states[INTACT]
-        start = replace(start, voltage_pu=start.voltage_pu[first_points(nodes[0])])
+        problem, nodes = self._posed(topology, grid_states)
+        relaxation = Relaxation(problem, self._options, self._clock)
+        for by_point in starts(self._wiring, near.states[INTACT]):
+            start = replace(by_point, voltage_pu=by_point.voltage_pu[first_points(nodes[0])])
+            if flow := relaxation.space.solve_from(relaxation.space.variables_at(start)):
+                break
         if cutoff <= self.infeasible / 2:  # so its least violation is of no interest
-            point = Relaxation(problem, self._options, self._clock).solve_all_levels(start, False)
+            point = relaxation.solve_all_levels(flow or start, patient=False)
         else:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point
         if point is None:

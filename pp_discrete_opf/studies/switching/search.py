@@ -30,8 +30,10 @@ from pp_discrete_opf.topology.rules import Rules
 
 logger = logging.getLogger(__name__)
 
-# Of the goals that the operator's rules set, so many get a search of their own.
+# Each goal of the operator's rules takes a whole search, and the first ones leave little choice.
 _MOST_GOALS = 3
+# The last topology takes about as long as the present one did; half as much again is the margin.
+_RESERVE = 1.5
 
 
 class TopologySearch:
@@ -50,8 +52,7 @@ class TopologySearch:
         self._moves = Moves(Rules(self._wiring, self._options, outages=outages))
         self._curative = Curative() if snapshot.outages is None else snapshot.outage_check.curative
         self._tried: set[Topology] = {PRESENT}
-        # So far the present topology was read and solved, and the last one will take as long.
-        self._reserve_s = 1.5 * clock.elapsed_s
+        self._reserve_s = _RESERVE * clock.elapsed_s
         self._topology = PRESENT
         self._best: Outcome | None = None
 
@@ -133,7 +134,8 @@ class TopologySearch:
             with self._clock.reserving(min(self._reserve_s, self._clock.remaining_s() / 2)):
                 exploration.run()
         except OutOfTimeError:
-            self._offer(exploration.best.topology)
+            with self._clock.overtime():  # the last batch may have run into the reserve
+                self._offer(exploration.best.topology)
             raise
         if exploration.is_small and self._is_beyond_relaxation(problem):
             for candidate in sorted(exploration.candidates.values(), key=attrgetter("effort")):
@@ -150,9 +152,9 @@ class TopologySearch:
 
         bar = score_of_best() or relaxations.in_steps(relaxed) + effort(root)
         finalists = Finalists(exploration, relaxations, bar, self._tried, self._options)
-        for topology, score in finalists:
-            if self._offer(topology):
-                finalists.bar = score_of_best() or score
+        for finalist in finalists:
+            if self._offer(finalist.topology):
+                finalists.bar = score_of_best() or finalists.score_in_steps(finalist)
 
     def _is_beyond_relaxation(self, problem: Problem) -> bool:
         """Whether a full solve has choices or aims that the relaxations do not see."""
