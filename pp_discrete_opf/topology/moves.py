@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import depth_first_order, dijkstra
 
-from pp_discrete_opf.arrays import Ints
+from pp_discrete_opf.arrays import Bools, Ints
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.scenario.wiring import Layouts
@@ -131,6 +131,12 @@ class Moves:
 
     def _cutting(self, present: Layouts) -> set[int]:
         """The lone switches on the only way to a bus, which are most in a radial grid."""
+        edges, feeds_a_bus = self.bridges(present)
+        operations = (self.operations_at.get(edge, ()) for edge in edges[feeds_a_bus].tolist())
+        return set(chain.from_iterable(operations)) - self.closing
+
+    def bridges(self, present: Layouts) -> tuple[Ints, Bools]:
+        """The live edges that are in no loop, and whether each feeds a bus."""
         wiring, live = self._wiring, np.flatnonzero(present.is_live[0])
         ends = np.array([wiring.starts[live], wiring.ends[live]])
         graph = csr_matrix((np.ones(len(live)), ends), (wiring.root + 1,) * 2)
@@ -144,9 +150,8 @@ class Moves:
         np.add.at(below[:, 0], upper, -1)
         for point in order[:0:-1].tolist():
             below[above[point]] += below[point]
-        is_only_way = (below[lower, 0] == 1) & (below[lower, 1] > 0) & (above[lower] == upper)
-        operations = (self.operations_at.get(edge, ()) for edge in live[is_only_way].tolist())
-        return set(chain.from_iterable(operations)) - self.closing
+        is_bridge = (below[lower, 0] == 1) & (above[lower] == upper)
+        return live[is_bridge], below[lower[is_bridge], 1] > 0
 
     def _parallel_openings(self, present: Layouts) -> Iterator[Move]:
         """Opening one circuit of a double line only loads the other."""

@@ -23,9 +23,7 @@ from pp_discrete_opf.topology.moves import Move, Moves
 
 # A coupler's share of the largest resistance: too little to matter, and far above rounding.
 _LEAST_RESISTANCE = 1e-7
-# A branch that carries so much of a loop's current has no other path beside it.
-_WHOLE_CURRENT = 0.999
-# Of such a share. The rest is noise, which would put every branch on every loop.
+# Of a branch's share in a loop's current. The rest is noise, which would put every branch on every loop.
 _SHARE_DIGITS = 4
 
 
@@ -34,7 +32,7 @@ class Branches:
     """Those on any loop of `topology`, and then one for each of its open points."""
 
     topology: Topology
-    moves: list[Move]  # what changes each one's state; empty if nothing does
+    moves: list[Move]  # what changes each one's state; empty if it must stay
     can_open: Bools
     resistance: Floats  # in MW per squared current in per unit
     efforts: Floats  # what it adds to the effort that it is open, and not closed
@@ -64,7 +62,7 @@ class OpenPoints:
     def exchanges(self) -> tuple[Ints, Ints, Floats]:
         """Per exchange the loop that closes, the branch that opens, and the change of the score."""
         own = self.branches
-        is_cut = (abs(self.loops) > _WHOLE_CURRENT) & own.can_open
+        is_cut = (self.loops != 0) & own.can_open
         loops, branches = np.divmod(np.flatnonzero(is_cut), len(own.moves))
         closing = self.opened[loops]
         operations = self.operations + own.operations[branches] - own.operations[closing]
@@ -114,7 +112,9 @@ def open_points(
     loops = currents_pu[:, 1:].real.T.round(_SHARE_DIGITS)
     is_on_loop = loops.any(axis=0)
     edges = live[is_on_loop]
-    own = [tuple(moves.operations_at.get(edge, ())[:1]) for edge in edges.tolist()]
+    # In a loop that is closed already, an opening would move currents that the formula keeps.
+    openings = {edge: moves.operations_at.get(edge, ()) for edge in moves.bridges(layout)[0]}
+    own = [tuple(openings.get(edge, ())[:1]) for edge in edges.tolist()]
     own += [closing.move for closing in closings]
     signs = np.repeat([1, -1], [len(edges), len(closings)])
     changed = [topology.symmetric_difference(move) for move in own]
