@@ -23,7 +23,7 @@ from pp_discrete_opf.topology.moves import Move, Moves
 
 # A coupler's share of the largest resistance: too little to matter, and far above rounding.
 _LEAST_RESISTANCE = 1e-7
-# Of a branch's share in a loop's current. The rest is noise, which would put every branch on every loop.
+# Of a branch's share in a loop's current. Noise would put every branch on every loop.
 _SHARE_DIGITS = 4
 
 
