@@ -21,6 +21,9 @@ Levels = tuple[int, ...]
 _TIE = 1e-7
 # Backtracking is exponential at worst; this keeps it to about the solves of one more descent.
 _MOST_BACKTRACKS = 40
+# Against a known solution. Parts that deflate side by side need about that many; where taps tie
+# them into one, it takes hundreds, and has not won on any grid of the sweep.
+_MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
 _UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
@@ -68,8 +71,10 @@ class _Deflation:
         point: Point | None = relaxed
         if self._on_pyomo and "pyomo" not in self._search.stages["relaxation"].forms:
             point = self._solve(relaxed) or relaxed
+        last_solve = self._search.relaxation.solves + _MOST_SOLVES_TO_WIN
         while point is not None and self._is_open:
-            if point.merit >= below:
+            is_spent = self._search.relaxation.solves >= last_solve
+            if point.merit >= below or (is_spent and below < math.inf):
                 return None
             point = self._round(point)
             while point is None and self._backtracks < _MOST_BACKTRACKS and self._trail:

@@ -72,9 +72,7 @@ class LinearModel:
         every = _Cuts(*(np.concatenate(part) for part in zip(*map(_fields, cuts), strict=True)))
         on_levels = self._effects(every.slopes, centre)
         if second_order:
-            on_levels[: len(rows)] += self._second_order(
-                centre, centre_cuts, on_levels[: len(rows)]
-            )
+            on_levels[: len(rows)] += self._second_order(centre, rows, on_levels[: len(rows)])
         program, kept, effects = self._program(centre, every, on_levels)
         limit, gap = MERIT_SCALE * (below - centre.smooth_merit), MERIT_SCALE * gap
         pick = None
@@ -143,32 +141,17 @@ class LinearModel:
             if slopes.any() and excess <= 0:
                 yield _Cuts(np.array([-1]), np.array([excess]), slopes[None])
 
-    def _second_order(self, centre: Point, cuts: _Cuts, predicted: Floats) -> Floats:
-        """Per row and level, how far that level alone stays below the tangent's prediction.
-
-        In a large grid one power flow serves a level of each part.
-        """
-        rows = cuts.rows
-        parts = [Part(np.arange(len(rows)), np.arange(len(self._counts)))]
-        if len(self._counts) >= FEWEST_DEVICES_TO_SPLIT:
-            parts = split(cuts.slopes, self._always_linked(len(centre.controls)))[:-1]
-        moved = self._levels != centre.controls[self._device_of]
-        levels_by_part = [
-            np.flatnonzero(np.isin(self._device_of, part.columns) & moved) for part in parts
-        ]
-        width, correction = max(map(len, levels_by_part), default=0), np.zeros_like(predicted)
-        controls = np.repeat(centre.controls[:, None], width, axis=1)
-        expected = np.repeat(centre.excess[rows, None], width, axis=1)
-        for levels in levels_by_part:
-            self._space.controls.set_levels(controls, levels, np.arange(len(levels)))
-            expected[:, : len(levels)] += predicted[:, levels]
-        found = []
+    def _second_order(self, centre: Point, rows: Ints, predicted: Floats) -> Floats:
+        """Per row and level, how far that level alone stays below the tangent's prediction."""
+        levels = np.flatnonzero(self._levels != centre.controls[self._device_of])
+        controls = np.repeat(centre.controls[:, None], len(levels), axis=1)
+        self._space.controls.set_levels(controls, levels, np.arange(len(levels)))
+        found, correction = [np.empty((len(rows), 0))], np.zeros_like(predicted)
         for z, converged in self._space.solve_each(controls, centre, _SECOND_ORDER_ERROR_PU):
             self._search.clock.remaining_s()
             found.append(np.where(converged, self._space.evaluate(z)[0][rows], np.inf))
-        for part, levels in zip(parts, levels_by_part, strict=True) if width else ():
-            error = (np.hstack(found) - expected)[part.rows, : len(levels)]
-            correction[np.ix_(part.rows, levels)] = np.minimum(error, 0.0)
+        error = np.hstack(found) - centre.excess[rows, None] - predicted[:, levels]
+        correction[:, levels] = np.minimum(error, 0.0)
         return correction
 
     def _program(

@@ -41,8 +41,7 @@ class SequentialMilp:
             if self._search.best is not None:
                 return
         self._descend(start, second_order=False)
-        while self._descend(self._best_point, second_order=True):
-            pass
+        self._correct()
 
     def search_further(self, other: Solution | None) -> None:
         """From another solution, which may lie in the basin of another local optimum."""
@@ -56,8 +55,12 @@ class SequentialMilp:
             return
         self._known = []
         if self._descend(other.point, second_order=False):
-            while self._descend(self._best_point, second_order=True):
-                pass
+            self._correct()
+
+    def _correct(self) -> None:
+        """Among many devices, a power flow per level takes long and finds nothing more."""
+        while not self._search.is_large and self._descend(self._best_point, second_order=True):
+            pass
 
     @property
     def _best_point(self) -> Point:
@@ -112,7 +115,7 @@ class SequentialMilp:
         if space.is_curved:
             return max(SAME_MERIT, gap)
         if distance := self._search.accepted_distance:
-            return max(SAME_MERIT, distance / 2)
+            return max(SAME_MERIT, distance / 4)  # several proposals may each lose that much
         pairs = zip(self._search.devices, best.choice, strict=True)
         if any(device.moves[level] for device, level in pairs):
             return SAME_MERIT  # an equally good choice may move fewer steps

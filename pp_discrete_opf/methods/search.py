@@ -65,13 +65,17 @@ class Search:
         return self.solutions[-1] if self.solutions else None
 
     @property
+    def is_large(self) -> bool:
+        return len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
+
+    @property
     def accepted_distance(self) -> float:
         """How far above the relaxation's merit a search among many devices may end.
 
         A share of the merit means nothing for a cost, which may hold any constant.
         """
-        is_large = len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
-        if self.relaxed and is_large and self.space.problem.objective.prefers_present_state:
+
+        if self.relaxed and self.is_large and self.space.problem.objective.prefers_present_state:
             return _ACCEPTED_DISTANCE * self.relaxed.merit
         return 0.0
 

@@ -36,6 +36,10 @@ class Reading(NamedTuple):
     outage: str = ""
     constraint: Constraint | None = None  # if the limit is one of the extension's
 
+    @classmethod
+    def without_solution(cls, table: str, element: int, outage: str = "") -> Reading:
+        return cls(table, element, "power_flow", np.nan, np.nan, outage)
+
     @property
     def excess(self) -> float:
         return self.value - self.bound if self.limit.startswith("max") else self.bound - self.value

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -64,11 +63,7 @@ class Assessment:
         if self.worst_excess[at] <= 1 and at not in self.actions:
             return []
         if not self.has_solution(at):
-            return [
-                Reading(
-                    outage.table, outage.element, "power_flow", math.nan, math.nan, outage.label
-                )
-            ]
+            return [Reading.without_solution(outage.table, outage.element, outage.label)]
         by_limit = {
             (reading.table, reading.element, reading.limit): reading
             for monitor, measured in self.stages(at)

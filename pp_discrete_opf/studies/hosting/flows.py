@@ -17,7 +17,7 @@ from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.security.outages import Outage
-from pp_discrete_opf.studies.hosting.limits import NO_POWER_FLOW, LimitRows
+from pp_discrete_opf.studies.hosting.limits import LimitRows
 from pp_discrete_opf.studies.hosting.request import Plant
 from pp_discrete_opf.studies.hosting.tap_control import TapRule
 
@@ -92,6 +92,7 @@ class CaseFlows:
         outage: Outage | None,
     ) -> None:
         self._problem, self.case, self.outage = problem, case, outage
+        self._key = (outage.table, outage.element) if outage else ("net", -1)
         self._state, self._plant, self.rules = state, plant, rules
         self.rows = LimitRows(problem, case, plant.max_voltage_rise_percent)
         self._controlled = sorted({at for rule in rules for at in rule.regulators.tolist()})
@@ -144,7 +145,7 @@ class CaseFlows:
 
     def reading(self, solved: Solved, row: int, column: int) -> Reading:
         if row == NO_SOLUTION:
-            return without_solution(self.outage)
+            return Reading.without_solution(*self._key, self.case.label)
         bound = np.broadcast_to(solved.bounds, solved.values.shape)[row, column]
         return self.rows.readings[row]._replace(
             value=float(solved.values[row, column]), bound=float(bound)
@@ -244,9 +245,3 @@ class CaseFlows:
             self._jacobians[circuit] = newton.Jacobian(circuit, z[:, 0], demand_pu[:, :1])
         z, converged = newton.solve(circuit, z, demand_pu, near or self._jacobians[circuit])
         return z, converged[0]
-
-
-def without_solution(outage: Outage | None) -> Reading:
-    if outage is None:
-        return Reading("net", -1, NO_POWER_FLOW, np.nan, np.nan)
-    return Reading(outage.table, outage.element, NO_POWER_FLOW, np.nan, np.nan, outage.label)

@@ -20,7 +20,7 @@ from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.runpp import private_copy
 from pp_discrete_opf.scenario.scenario import Scenario
 from pp_discrete_opf.studies.hosting import tap_control
-from pp_discrete_opf.studies.hosting.flows import CaseFlows, Injections, without_solution
+from pp_discrete_opf.studies.hosting.flows import CaseFlows, Injections
 from pp_discrete_opf.studies.hosting.request import Plant
 from pp_discrete_opf.studies.snapshot import AS_IT_IS, Study
 from pp_discrete_opf.studies.timeseries.worker import Job
@@ -116,7 +116,8 @@ class HostingGrid:
                     case = check.case(at, "nminus1")
                     self.cases.append(CaseFlows(problem, case, state, study.plant, rules, outage))
                 else:
-                    self._blackouts.append(without_solution(outage))
+                    key = (outage.table, outage.element, outage.label)
+                    self._blackouts.append(Reading.without_solution(*key))
         self.present = Injections(
             problem.bus_demand_mva[:, None], (state.p_mw + 1j * state.q_mvar)[:, None]
         )

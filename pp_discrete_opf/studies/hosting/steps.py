@@ -6,9 +6,8 @@ import pickle
 from typing import NamedTuple
 
 import numpy as np
-from pandapower import pandapowerNet
 
-from pp_discrete_opf.arrays import Complexes, Floats, Ints
+from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.studies.hosting.flows import Injections, Trials
@@ -17,7 +16,7 @@ from pp_discrete_opf.studies.hosting.request import Plant
 from pp_discrete_opf.studies.hosting.search import UNLIMITED, batch_size, headroom
 from pp_discrete_opf.studies.timeseries import worker
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
-from pp_discrete_opf.studies.timeseries.screening import POWER_COLUMNS, POWER_TABLES
+from pp_discrete_opf.studies.timeseries.screening import has_only_powers, powers_mva
 
 
 class Chunk(NamedTuple):
@@ -38,9 +37,7 @@ def can_batch(study: HostingStudy, profiles: Profiles) -> bool:
     has_curves = flags(net, "sgen", "reactive_capability_curve", False).any()
     is_clipped |= bool(has_curves and arguments.get("enforce_q_lims"))
     rescales_curves = study.runpp.q_controls and ("sgen", "scaling") in profiles
-    return not (is_clipped or rescales_curves) and all(
-        table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles
-    )
+    return not (is_clipped or rescales_curves) and has_only_powers(profiles)
 
 
 def grid_at(study: HostingStudy, profiles: Profiles, row: int) -> HostingGrid:
@@ -98,7 +95,7 @@ def _injections(grid: HostingGrid, profiles: Profiles) -> Injections:
     net, count = grid.net, len(time_index(profiles))
     demand_mva, unit_mva = (np.repeat(present, count, axis=1) for present in grid.present)
     for table in dict.fromkeys(table for table, _ in profiles):
-        change_mva = _powers_mva(net, table, profiles, count) - _powers_mva(net, table, {}, 1)
+        change_mva = powers_mva(net, table, profiles, count) - powers_mva(net, table, {}, 1)
         change_mva[~np.array(net._is_elements[table])] = 0.0
         for at, unit in enumerate(grid.problem.units):
             if unit.table == table:
@@ -108,13 +105,3 @@ def _injections(grid: HostingGrid, profiles: Profiles) -> Injections:
         bus_rows = net.bus.index.get_indexer(net[table].bus)
         np.add.at(demand_mva, bus_rows, -change_mva if table == "sgen" else change_mva)
     return Injections(demand_mva, unit_mva)
-
-
-def _powers_mva(net: pandapowerNet, table: str, profiles: Profiles, count: int) -> Complexes:
-    columns: dict[str, Complexes] = {}
-    for column in POWER_COLUMNS:
-        present = numbers(net, table, column, float(column == "scaling"))
-        columns[column] = np.repeat(present[:, None] + 0j, count, axis=1)
-        if (frame := profiles.get((table, column))) is not None:
-            columns[column][net[table].index.get_indexer(frame.columns)] = frame.to_numpy().T
-    return (columns["p_mw"] + 1j * columns["q_mvar"]) * columns["scaling"]

@@ -26,6 +26,22 @@ _ERROR_PU = 1e-9
 _START_DIGITS = 4
 
 
+def has_only_powers(profiles: Profiles) -> bool:
+    return all(table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles)
+
+
+def powers_mva(net: pandapowerNet, table: str, profiles: Profiles, count: int) -> Complexes:
+    """Per element and step, with the net's values where there is no profile."""
+    columns = []
+    for column in POWER_COLUMNS:
+        present = numbers(net, table, column, float(column == "scaling"))
+        columns.append(np.repeat(present[:, None], count, axis=1))
+        if (frame := profiles.get((table, column))) is not None:
+            columns[-1][net[table].index.get_indexer(frame.columns)] = frame.to_numpy().T
+    p_mw, q_mvar, scaling = columns
+    return np.asarray((p_mw + 1j * q_mvar) * scaling, complex)
+
+
 @dataclass(frozen=True)
 class Screened:
     """Per step. One that is neither quiet nor congested is left to `runpp` to judge."""
@@ -43,11 +59,7 @@ class Screen:
     def __init__(self, net: pandapowerNet, problem: Problem, no_load_pu: Complexes) -> None:
         """`net` holds zeros where the profiles go, and `no_load_pu` are its voltages."""
         self._problem, self._space = problem, ControlSpace(problem)
-        self._columns = {
-            (table, column): numbers(net, table, column)
-            for table in POWER_TABLES
-            for column in POWER_COLUMNS
-        }
+        self._net = net
         self._index = {table: net[table].index for table in POWER_TABLES}
         # What is no unit and never has a profile: motors, wards and the like.
         left_out = [(table, at) for table in POWER_TABLES for at in net[table].index]
@@ -114,10 +126,8 @@ class Screen:
         is_allowed = np.ones(count, bool)
         units_mw = np.repeat([[unit.p_mw] for unit in self._problem.units], count, axis=1)
         for table in POWER_TABLES:
-            p_mw, q_mvar, scaling = (
-                self._values(profiles, table, column, count) for column in POWER_COLUMNS
-            )
-            p_mw, q_mvar = p_mw * scaling, q_mvar * scaling
+            power_mva = powers_mva(self._net, table, profiles, count)
+            p_mw, q_mvar = power_mva.real, power_mva.imag
             units = [at for at, unit in enumerate(self._problem.units) if unit.table == table]
             rows = self._index[table].get_indexer([self._problem.units[at].element for at in units])
             units_mw[units] = p_mw[rows]
@@ -125,20 +135,13 @@ class Screen:
             z[circuit.q[0, units]] = q_mvar[rows] / circuit.base_mva
             is_fixed = self._is_active[table].copy()
             is_fixed[rows] = False
-            taken_mva = (p_mw + 1j * q_mvar)[is_fixed] * (-1 if table == "sgen" else 1)
+            taken_mva = power_mva[is_fixed] * (-1 if table == "sgen" else 1)
             np.add.at(demand_mva, self._bus_rows[table][is_fixed], taken_mva)
             low_p, high_p, low_q, high_q = self._limits[table]
             fits = (low_p <= p_mw) & (p_mw <= high_p) & (low_q <= q_mvar) & (q_mvar <= high_q)
             free = rows[[self._problem.units[at].controllable for at in units]]
             is_allowed &= (fits & ((p_mw >= 0) | (table == "storage")))[free].all(axis=0)
         return z, demand_mva, is_allowed, units_mw
-
-    def _values(self, profiles: Profiles, table: str, column: str, count: int) -> Floats:
-        values = np.repeat(self._columns[table, column][:, None], count, axis=1)
-        frame = profiles.get((table, column))
-        if frame is not None:
-            values[self._index[table].get_indexer(frame.columns)] = frame.to_numpy().T
-        return values
 
     def _excess_shares(self, z: Floats) -> Floats:
         """In multiples of the tolerance, with a row for each reading that `check_limits` has."""

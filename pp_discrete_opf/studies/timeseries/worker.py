@@ -48,12 +48,7 @@ from pp_discrete_opf.studies.timeseries.result import (
     actions_as_text,
     column_name,
 )
-from pp_discrete_opf.studies.timeseries.screening import (
-    POWER_COLUMNS,
-    POWER_TABLES,
-    Screen,
-    Screened,
-)
+from pp_discrete_opf.studies.timeseries.screening import Screen, Screened, has_only_powers
 from pp_discrete_opf.tables.rows import Row
 from pp_discrete_opf.tables.schema import SCHEMAS
 
@@ -77,7 +72,7 @@ class Stepper:
     def __init__(self, job: Job, profiles: Profiles, rows: Sequence[Row] | None = None) -> None:
         self.study = Study(job.net, job.options, rows=rows, needs_tables=bool(job.log_variables))
         self._log_variables, self._screen = job.log_variables, None
-        if all(table in POWER_TABLES and column in POWER_COLUMNS for table, column in profiles):
+        if has_only_powers(profiles):
             # The driver has found that the net's values, the first step's, can be read.
             first_step = Scenario(
                 values=[
