@@ -28,7 +28,7 @@ import pp_discrete_opf as ppd
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS = ROOT / "benchmarks" / "results"
 REFERENCE = pd.read_csv(ROOT / "tests" / "data" / "reference_cases.csv")
-RELEASE = "5d618eb"  # version 0.1.0
+RELEASE = "38f198d"  # the last one, which no change may fall behind
 # pandapower as pip installs it, whatever else is in the environment.
 RUNPP = {"numba": False, "lightsim2grid": False}
 

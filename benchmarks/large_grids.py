@@ -7,7 +7,7 @@ import warnings
 import networkx as nx
 import pandapower as pp
 import pandas as pd
-from common import RELEASE, RUNPP, peak_memory_gb, process, report, run, timed
+from common import RUNPP, peak_memory_gb, process, report, run, timed
 from pandapower.toolbox import drop_buses
 from pandapower.topology import create_nxgraph
 
@@ -52,11 +52,11 @@ def part_of(net: pp.pandapowerNet, buses: int) -> pp.pandapowerNet:
     return net
 
 
-def measure(net: pp.pandapowerNet, options: dict[str, object]) -> dict[str, object]:
+def measure(net: pp.pandapowerNet) -> dict[str, object]:
     """In a new process, so that the memory is this run's."""
     run(ppd.networks.four_bus_feeder())  # loads the solvers
     runpp_s = statistics.median(timed(pp.runpp, net, **RUNPP)[0] for _ in range(5))
-    found = run(net, **options)
+    found = run(net)
     return {
         "buses": len(net.bus),
         "stepwise": len(net.discrete_sgen),
@@ -71,14 +71,9 @@ def measure(net: pp.pandapowerNet, options: dict[str, object]) -> dict[str, obje
 
 def main() -> None:
     whole, rows = large_net(), []
-    runs = [("default", None, buses, {}) for buses in (1_100, 2_300, 4_600, 9_102)]
-    runs += [
-        ("time_limit=2", None, 9_102, {"time_limit": 2}),
-        ("0.1.0, time_limit=60", RELEASE, 9_102, {"time_limit": 60}),
-    ]
-    for name, revision, buses, options in runs:
-        with process(revision) as pool:
-            rows.append({"run": name} | pool.apply(measure, (part_of(whole, buses), options)))
+    for buses in (1_100, 2_300, 4_600, 9_102):
+        with process() as pool:
+            rows.append(pool.apply(measure, (part_of(whole, buses),)))
     report("large_grids", pd.DataFrame(rows))
 
 

@@ -1,4 +1,4 @@
-"""One call beside native runopp, IPOPT, Bonmin and release 0.1.0: python benchmarks/speed.py"""
+"""One call beside native runopp, IPOPT, Bonmin and the last release: python benchmarks/speed.py"""
 
 import argparse
 

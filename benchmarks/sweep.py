@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import copy
+import itertools
 import math
 import statistics
 import warnings
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from common import RUNPP, processor_s, report, run
+from common import RELEASE, RUNPP, excess_percent, process, processor_s, report, run
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
@@ -111,6 +112,7 @@ def meshed(net: pp.pandapowerNet) -> np.ndarray:
 
 
 def measure(net: pp.pandapowerNet, variant: str, most_calls: float) -> dict[str, Any]:
+    run(ppd.networks.four_bus_feeder())  # loads the solvers
     net, options = variant_of(net, variant)
     runpp_s = statistics.median(processor_s(lambda: pp.runpp(net, **RUNPP))[0] for _ in range(5))
     time_s, found = processor_s(lambda: run(net, time_limit=most_calls * runpp_s, **options))
@@ -135,21 +137,27 @@ def main() -> None:
     parser.add_argument("--levels", nargs="+", choices=LEVELS, default=list(LEVELS))
     parser.add_argument("--variants", nargs="+", choices=list(TARGETS), default=list(TARGETS))
     parser.add_argument("--most-calls", type=float, default=2000, help="time limit of each run")
+    parser.add_argument(
+        "--release-buses", type=int, default=0, help="run the last release too, up to this size"
+    )
     arguments = parser.parse_args()
-    run(ppd.networks.four_bus_feeder())  # loads the solvers
     rows, sample = [], draw(arguments.seed, arguments.levels)
-    for _ in range(arguments.grids):
-        grid, study_case = next(sample)
-        net = congested(load(grid), study_case)
-        if net is None:
-            print(f"{grid} at {study_case} is left out: runpp diverges before it is congested.")
-            continue
-        applies = {"outages": meshed(net).any(), "switches": len(net.switch) > 0}
-        for variant in arguments.variants:
-            if applies.get(variant, True):
-                case = {"grid": grid, "study_case": study_case}
-                rows.append(case | measure(net, variant, arguments.most_calls))
-                print(*rows[-1].values(), flush=True)
+    with process(RELEASE) as release:
+        for grid, study_case in itertools.islice(sample, arguments.grids):
+            net = congested(load(grid), study_case)
+            if net is None:
+                print(f"{grid} at {study_case} is left out: runpp diverges before it is congested.")
+                continue
+            applies = {"outages": meshed(net).any(), "switches": len(net.switch) > 0}
+            for variant in (name for name in arguments.variants if applies.get(name, True)):
+                job = (net, variant, arguments.most_calls)
+                row = {"grid": grid, "study_case": study_case} | measure(*job)
+                is_compared = len(net.bus) <= arguments.release_buses
+                row["release_mw"] = (
+                    release.apply(measure, job)["found_mw"] if is_compared else math.nan
+                )
+                rows.append(row)
+                print(*row.values(), flush=True)
     table = pd.DataFrame(rows)
     lines = [
         f"{variant}: {(runs.status == 'solved').sum()} of {len(runs)} solved, "
@@ -160,7 +168,13 @@ def main() -> None:
         f"worst {runs.distance_percent.max():.2f} %"
         for variant, runs in table.groupby("variant", sort=False)
     ]
-    report("sweep", table, *lines)
+    worst_percent = excess_percent(table.found_mw, table.release_mw).max()
+    report(
+        f"sweep_{arguments.seed}",
+        table,
+        *lines,
+        f"above the release: {worst_percent:+.3f} % at worst",
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The driver on one worker, beside release 0.1.0: python benchmarks/timeseries.py"""
+"""The driver on one worker, beside the last release: python benchmarks/timeseries.py"""
 
 import time
 

@@ -14,7 +14,7 @@ from test_search import random_net
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.methods import knapsack, level_program, linear_model
+from pp_discrete_opf.methods import exchange, knapsack, level_program, linear_model
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.studies.snapshot import Study
@@ -137,6 +137,56 @@ def test_the_beam_search_and_highs_find_the_optimum_of_enumeration(seed):
     assert knapsack.solve(problem, excluded, np.inf, 5000) == (expected, True)
     by_highs = level_program.by_highs(program, excluded, None, np.inf, 1e-9, Clock())
     assert (by_highs and by_highs.choice) == expected
+
+
+def crowded_program(seed, devices, rows):
+    """Each row has its own few devices, and the others add or take a little."""
+    random, shares = np.random.default_rng(seed), np.array([0.0, 0.3, 0.6, 1.0])
+    p_mw = random.uniform(1, 10, devices)
+    slopes = random.uniform(-0.002, 0.02, (rows, devices))
+    slopes += random.uniform(0.5, 1, slopes.shape) * (random.random(slopes.shape) < 0.15)
+    usage, none = np.kron(slopes * p_mw, shares), np.empty(0)
+    return level_program.LevelProgram(
+        *(np.full(devices, 4), np.kron(p_mw, 1 - shares), usage, none, np.empty((rows, 0))),
+        *(none, none, 0.6 * slopes @ p_mw),
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_narrow_beam_keeps_all_rows(seed):
+    program = crowded_program(seed, 40, 20)
+    rows = (1e-3 * program.on_levels, 1e-3 * program.upper, np.zeros(20))
+    problem = knapsack.Knapsack(program.counts, 1e3 * program.level_cost, *rows)
+    choice, _ = knapsack.solve(problem, (), np.inf, 5)
+    assert (program.usage(program.priced(choice, program.cost)) <= program.upper + 1e-4).all()
+
+
+@pytest.mark.parametrize(("devices", "rows"), [(100, 6), (60, 20)])
+def test_beam_and_exchanges_keep_all_rows_and_match_highs(devices, rows):
+    program = crowded_program(0, devices, rows)
+    pick = level_program.solve(program, (), None, np.inf, 1e-3, Clock())
+    assert (program.usage(pick) <= program.upper + 1e-6).all()
+    by_tree = level_program.by_highs(program, (), None, np.inf, 0.1, Clock())
+    assert pick.objective <= 1.001 * by_tree.objective
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_no_move_of_two_devices_improves_on_the_exchanges(seed):
+    program = crowded_program(seed, 8, 5)
+    problem = knapsack.Knapsack(
+        program.counts, program.level_cost, program.on_levels, program.upper, None
+    )
+    found = program.priced(exchange.improved(problem, (3,) * 8, 1e-9), program.cost)
+    assert (program.usage(found) <= program.upper + 1e-6).all()
+    for pair in itertools.combinations(range(8), 2):
+        for levels in itertools.product(range(4), repeat=2):
+            choice = np.array(found.choice)
+            choice[list(pair)] = levels
+            other = program.priced(tuple(choice), program.cost)
+            assert (
+                other.objective > found.objective - 1e-8
+                or (program.usage(other) > program.upper).any()
+            )
 
 
 def feeders(count):

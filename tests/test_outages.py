@@ -254,6 +254,19 @@ def test_an_outage_that_cannot_be_secured_is_named_with_its_excess():
     assert not caught.value.continuous_feasible
 
 
+def test_the_error_names_just_the_outages_that_fail_alone():
+    def fails_alone(line):
+        result = ppd.runopp_discrete(
+            pn.case30(), nminus1_cases={"line": [line]}, on_infeasible="best_effort"
+        )
+        return result.status != "solved"
+
+    lines = [0, 9, 27, 35]
+    with pytest.raises(ppd.InfeasibleError, match="even one at a time") as caught:
+        ppd.runopp_discrete(pn.case30(), nminus1_cases={"line": lines})
+    assert set(caught.value.violations.outage) == {f"line {at}" for at in lines if fails_alone(at)}
+
+
 def test_best_effort_secures_the_rest_and_curtails_no_more_than_that_needs():
     net = hopeless_net()
     result = ppd.runopp_discrete(net, nminus1_cases="all", on_infeasible="best_effort")

@@ -574,6 +574,14 @@ def with_curve_but_no_characteristic(net, table, q_mvar):
     return net
 
 
+def test_a_curve_flag_without_any_curve_is_passed_over_as_in_runpp():
+    net, flagged = (gen_that_saturates_after_an_outage() for _ in range(2))
+    flagged.gen["reactive_capability_curve"] = True
+    for each in (net, flagged):
+        ppd.runopp_discrete(each, enforce_q_lims=True)
+    assert flagged.res_gen.q_mvar.tolist() == net.res_gen.q_mvar.tolist()
+
+
 def test_without_a_characteristic_a_gen_saturates_at_its_columns():
     net = with_curve_but_no_characteristic(gen_that_saturates_after_an_outage(), "gen", 50.0)
     rows = ppd.check_limits(net, nminus1_cases=FIRST_LINE, enforce_q_lims=True)

@@ -110,9 +110,7 @@ def solve(
     if not len(program.cost):
         rows = (program.on_levels, program.upper, relaxed.multipliers[: len(program.upper)])
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
-        choice, is_proven = None, False
-        if binaries.count <= _MOST_BINARIES_FOR_THE_TREE:
-            choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
+        choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
         is_small = (
             binaries.count <= _MOST_BINARIES_FOR_THE_BEAM and len(rows[1]) <= knapsack.MOST_ROWS
         )
