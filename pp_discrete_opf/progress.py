@@ -6,7 +6,7 @@ import sys
 import warnings
 from typing import Any
 
-_DELAY_S = 2.0
+_DELAY_S = 2.0  # a call that ends sooner needs no bar
 
 
 def progress_bar(wanted: bool | None, **layout: Any) -> Any:

@@ -10,8 +10,9 @@ from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.columns import flags, numbers
 from pp_discrete_opf.tables.cells import cell
 
+# About ten times the largest grid of the benchmarks; more is refused before it fills the memory.
 MAX_BUSES = 100_000
-MAX_DISCRETE_ROWS = 20_000
+MAX_DISCRETE_ROWS = 20_000  # twenty times the most devices of the benchmarks
 LOAD_SHARE_COLUMNS = tuple(f"const_{kind}_percent" for kind in ("i_p", "z_p", "i_q", "z_q"))
 
 _NOT_MODELLED = (

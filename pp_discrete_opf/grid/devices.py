@@ -15,7 +15,7 @@ Remaining = Sequence[Sequence[int]]  # per device, the numbers of the levels tha
 
 # A relaxed setting this close to a level is on it: the solver stops just short of its bounds.
 _POWER_NOISE_PU = 1e-6
-_POSITION_NOISE = 0.01
+_POSITION_NOISE = 0.01  # a hundredth of a step: no position can be taken for its neighbour
 
 
 @dataclass(frozen=True)

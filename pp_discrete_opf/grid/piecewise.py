@@ -15,7 +15,7 @@ from pp_discrete_opf.errors import InputError
 _GAP_SHARE = 1e-3
 _PRICE_SHARE = 1e-2
 _BULGE_SHARE = 5e-4
-_WIDEST_SEGMENT_MW = 1e9
+_WIDEST_SEGMENT_MW = 1e9  # beyond any unit; gives an endless segment a finite weight in a mean
 
 
 def read_lines(points: Any, where: str) -> tuple[tuple[float, float], ...]:

@@ -36,6 +36,7 @@ TIE_BREAK_PER_STEP = 1e-6
 ELASTIC_VOLTAGE_WEIGHT = 10.0
 # Keeps a search off the collapsed solutions of the AC equations where no limit does.
 PLAUSIBLE_VM_PU = (0.3, 2.0)
+# So small that violations come first, and large enough to choose among equal ones.
 _OBJECTIVE_BESIDE_VIOLATIONS = 1e-4
 
 

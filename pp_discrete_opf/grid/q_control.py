@@ -25,8 +25,8 @@ _Q_MODELS = (
 )
 # An area is sampled here and at its own corners, since it may be far too slow to ask each time.
 _P_SAMPLES_PU = np.linspace(0.0, 1.5, 601)
-_VM_SAMPLES_PU = np.linspace(0.7, 1.3, 1201)
-_JUMP = 1e-9
+_VM_SAMPLES_PU = np.linspace(0.7, 1.3, 1201)  # wider than any band, in steps of 0.05 %
+_JUMP = 1e-9  # to either side of a corner, so that a vertical edge stays one; above rounding
 
 
 @dataclass(frozen=True, eq=False)

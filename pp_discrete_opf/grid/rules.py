@@ -19,7 +19,7 @@ from pp_discrete_opf.tables.cells import cell
 from pp_discrete_opf.tables.schema import SCHEMAS
 
 WEIGHT, PRIORITY = "curtailment_weight", "curtailment_priority"
-_WIDEST_WEIGHT_RATIO = 1e6
+_WIDEST_WEIGHT_RATIO = 1e6  # beyond it, the lighter unit is lost in the solvers' tolerances
 
 
 def tables_with_rules(net: pandapowerNet) -> list[str]:

@@ -14,7 +14,7 @@ from pp_discrete_opf.tables.rows import Row
 Range = tuple[float, float]
 UNLIMITED: Range = (-math.inf, math.inf)
 UNIT_TABLES = ("ext_grid", "gen", "sgen", "load", "storage")
-_NO_SHARE_MW = 1e-4
+_NO_SHARE_MW = 1e-4  # the tolerance of powers: a share of less is noise
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from pp_discrete_opf.model.rows import Rows
 from pp_discrete_opf.model.terms import decompose
 from pp_discrete_opf.powerflow.circuit import Circuit
 
-OBJECTIVE = 0
+OBJECTIVE = 0  # its row; the constraints follow
 
 
 def compiled_model(problem: Problem) -> CompiledModel:

@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.units import Range
 from pp_discrete_opf.model.devices import Admittances, Pair, delivered_p
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
 
+# Of the unit's range of P. IPOPT needs a smooth corner, and so narrow a one gives away little Q.
 _KINK_WIDTH_SHARE = 1e-3
 
 

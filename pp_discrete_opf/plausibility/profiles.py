@@ -24,7 +24,7 @@ from pp_discrete_opf.plausibility.powers import (
 Profiles = Mapping[tuple[str, str], pd.DataFrame]
 
 _POWER_TABLES = ("sgen", "gen", "load", "storage")
-_FEWEST_STEPS_OF_A_SHAPE = 24
+_FEWEST_STEPS_OF_A_SHAPE = 24  # a day of hours; fewer values may all peak at 1 MW by chance
 
 
 def warn_of_doubtful_profiles(

@@ -27,8 +27,8 @@ from pp_discrete_opf.results.apply import as_switched, switched_rows
 from pp_discrete_opf.results.tables import SETPOINT_TABLE
 from pp_discrete_opf.studies.check import check_limits
 
-_MOST_NAMED_BUSES = 12
-_MOST_BUSES_FOR_EVEN_LAYOUT = 400
+_MOST_NAMED_BUSES = 12  # more names would cover each other and the lines
+_MOST_BUSES_FOR_EVEN_LAYOUT = 400  # Kamada-Kawai works on all pairs of buses, and so gets slow
 _SWITCH_LOOKS = (
     (0.0, "opened", {"mec": style.ORANGE, "mfc": "white"}),
     (1.0, "closed", {"mec": style.GREEN, "mfc": style.GREEN}),

@@ -14,9 +14,9 @@ from pp_discrete_opf.tables.cells import is_blank
 BLUE, ORANGE, VERMILION, GREEN, SKY = "#0072B2", "#E69F00", "#D55E00", "#009E73", "#56B4E9"
 GREY, BLACK = "#8C8C8C", "#000000"
 
-MOST_NAMED_TICKS = 12
-FARTHEST_BOUND_PU = 0.12
-_LONGEST_LABEL = 28
+MOST_NAMED_TICKS = 12  # more slanted names would overlap
+FARTHEST_BOUND_PU = 0.12  # from the voltages shown: keeps a band of 10 % around 1 pu in view
+_LONGEST_LABEL = 28  # in characters; a longer one takes the room of the plot
 
 
 def axes(ax: Axes | None, height_in: float = 4.0) -> Axes:

@@ -18,7 +18,7 @@ from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.powerflow.controlled import ControlledTerminals
 from pp_discrete_opf.powerflow.saturation import SaturableNodes
 
-_MOST_VARIANTS = 8
+_MOST_VARIANTS = 8  # sets of saturated nodes, each with its own sparsity pattern: all sets of three
 
 
 def circuit_of(problem: Problem) -> Circuit:

@@ -9,7 +9,7 @@ import numpy as np
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.grid.units import Unit
 
-_DIFFERENCE_STEP = 1e-7
+_DIFFERENCE_STEP = 1e-7  # in per unit: far above rounding, and rarely across a curve's corner
 
 
 class ControlledTerminals:

@@ -12,12 +12,12 @@ from scipy.sparse.linalg import SuperLU, splu
 from pp_discrete_opf.arrays import Bools, Complexes, Floats
 from pp_discrete_opf.powerflow.circuit import Circuit, Givens
 
-EXACT_PU = 1e-9
+EXACT_PU = 1e-9  # four digits below the tolerance of voltages
 # Tiny impedances leave rounding noise in the steps, which then stop shrinking below this.
 _NOISE_PU = 1e-7
-_DIVERGED_PU = 1e4
-_MOST_CHORD_STEPS = 25
-_MOST_NEWTON_STEPS = 40
+_DIVERGED_PU = 1e4  # a step far beyond any voltage or power of a grid, and far from overflow
+_MOST_CHORD_STEPS = 25  # reach EXACT_PU at 0.4 a step; a slower column goes on to Newton
+_MOST_NEWTON_STEPS = 40  # four times runpp's, since those on a kept Jacobian gain less
 # A step that is more than this share of the one before calls for a new Jacobian.
 _SLOW = 0.15
 

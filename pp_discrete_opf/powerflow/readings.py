@@ -18,7 +18,7 @@ from pp_discrete_opf.options import FlowLimit
 
 Powers = tuple[Floats, Floats, Floats]  # per unit: P and Q at 1 pu, and the voltage
 
-_SEVERITY_WITHOUT_SOLUTION = 1e9
+_SEVERITY_WITHOUT_SOLUTION = 1e9  # worse than any excess, and finite, so that sums still compare
 _UNITS = {"_vm_": "pu", "_loading_": "%", "_p_": "MW", "_q_": "Mvar"}
 
 

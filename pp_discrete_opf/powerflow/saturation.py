@@ -11,7 +11,7 @@ from pp_discrete_opf.arrays import Bools, Floats, Ints
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.units import Unit
 
-_DIFFERENCE_STEP_PU = 1e-7
+_DIFFERENCE_STEP_PU = 1e-7  # far above rounding, and rarely across a curve's corner
 
 
 class SaturableNodes:

@@ -18,7 +18,7 @@ from pp_discrete_opf.scenario.scenario import Scenario
 
 # Topologies differ more than outages, and the slowest of a stack sets the number of steps for all.
 _NODES_PER_STACK = 4000
-_ERROR_PU = 1e-8
+_ERROR_PU = 1e-8  # a thousandth of the tolerance of voltages
 
 
 class Flows(NamedTuple):

@@ -30,7 +30,7 @@ from pp_discrete_opf.scenario.scenario import Scenario
 
 # Farther than this from the model's voltages, runpp has found another solution of the equations.
 SAME_VOLTAGE_PU = 1e-5
-_DEFAULT_MAX_ITERATION = 10
+_DEFAULT_MAX_ITERATION = 10  # runpp's default, within which a plain replay must converge
 _SOLVER_OPTIONS = (
     *("algorithm", "init", "init_vm_pu", "init_va_degree", "max_iteration", "tolerance_mva"),
     *("check_connectivity", "enforce_q_lims", "delta_q"),

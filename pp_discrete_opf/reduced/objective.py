@@ -16,7 +16,7 @@ from pp_discrete_opf.reduced.extension import quantity_of
 from pp_discrete_opf.reduced.quantities import Quantities
 from pp_discrete_opf.reduced.rows import RowList
 
-_PIECE_TOLERANCE = 1e-5
+_PIECE_TOLERANCE = 1e-5  # that of voltages, so that the objective's rows are scaled like theirs
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.powerflow.circuit import Circuit
 
-_DIFFERENCE_STEP = 1e-6
+_DIFFERENCE_STEP = 1e-6  # of central differences, where rounding and curvature both err little
 
 
 class Quantities:

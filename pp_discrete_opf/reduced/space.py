@@ -21,7 +21,7 @@ from pp_discrete_opf.reduced.rows import RowList
 
 # The one rule of feasibility is runpp's tolerance. The rest of it covers runpp's own noise.
 ACCEPTED_TOLERANCES = 0.999
-_BATCH_ENTRIES = 200_000
+_BATCH_ENTRIES = 200_000  # variables times columns; keeps each array of a batch to a few MB
 
 
 class ControlSpace:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-_MOST_ROWS = 12
+_MOST_ROWS = 12  # of each table, so that a summary can be read at a glance
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from pp_discrete_opf.scenario.scenario import Scenario
 from pp_discrete_opf.security.check import OutageCheck
 
 _NODES_PER_ROUND = 1500  # up to here, a round's power flows cost about as much as one runpp
-_FEWEST_PER_ROUND = 8
+_FEWEST_PER_ROUND = 8  # topologies, so that a large grid too tries more than the best estimate
 _IDLE_ROUNDS = 3  # making room in a feeder takes up to two steps that gain nothing by themselves
 
 

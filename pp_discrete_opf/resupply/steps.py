@@ -18,7 +18,7 @@ from pp_discrete_opf.scenario.scenario import Element, Scenario
 from pp_discrete_opf.scenario.wiring import Layouts, Wiring
 
 Unserved = tuple[float, ...]  # in MW, the highest priority first
-_SAME_MW_DIGITS = 6
+_SAME_MW_DIGITS = 6  # a watt: the same loads, added in another order, must compare equal
 
 
 class Step(NamedTuple):

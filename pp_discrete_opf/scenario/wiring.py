@@ -22,7 +22,7 @@ from pp_discrete_opf.scenario.phases import no_load_angles
 from pp_discrete_opf.scenario.scenario import Element, Scenario, circuits
 from pp_discrete_opf.scenario.splitting import split
 
-_POINTS_PER_BATCH = 300_000
+_POINTS_PER_BATCH = 300_000  # points times scenarios; keeps each array of a batch to a few MB
 _LOAD_TABLES = ("load", "motor", "ward", "xward", "asymmetric_load")
 POWER_TABLES = (*_LOAD_TABLES, "sgen", "gen", "storage", "shunt", "asymmetric_sgen", "dcline")
 

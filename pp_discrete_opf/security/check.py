@@ -27,7 +27,7 @@ from pp_discrete_opf.security.states import GridState, StagedCases
 
 # Outages converge alike, so their stacks can be large. So many nodes are kept for the next round.
 _NODES_PER_STACK = 20_000
-_MOST_KEPT_NODES = 200_000
+_MOST_KEPT_NODES = 200_000  # ten full stacks, to bound the memory; the rest are built anew
 
 
 class OutageCheck:

@@ -25,7 +25,7 @@ from pp_discrete_opf.tables.names import chosen_elements, element_named
 logger = logging.getLogger(__name__)
 
 
-MAX_OUTAGES = 20_000
+MAX_OUTAGES = 20_000  # about ten times the most of the benchmarks
 # A voltage or loading is kept for each outage and element.
 MAX_OUTAGES_TIMES_ELEMENTS = 50_000_000
 

@@ -18,7 +18,7 @@ Solve = Callable[[Snapshot], Outcome]
 Gens = frozenset[int]
 
 _MOST_GENS_TO_ENUMERATE = 4  # 16 solves, about what a descent takes
-_MOST_SOLVES = 300
+_MOST_SOLVES = 300  # bounds the time, since swaps grow with the square of the gens
 _LEAST_GAIN = 1e-7  # relative; less is the solver's noise
 
 

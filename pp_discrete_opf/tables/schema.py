@@ -10,8 +10,8 @@ import pandas as pd
 # Stands on both a row and its element, so that the pair survives reindexing.
 ID_COLUMN = "id_discrete"
 GROUP_ID_COLUMN = "id_group"
-DEFAULT_STEPS_PERCENT = (0.0, 30.0, 60.0, 100.0)
-MAX_LEVELS_PER_DEVICE = 1000
+DEFAULT_STEPS_PERCENT = (0.0, 30.0, 60.0, 100.0)  # the usual caps of German feed-in management
+MAX_LEVELS_PER_DEVICE = 1000  # steps of 0.1 %; a finer control is better taken as continuous
 # As in pandapower, a table gets one of these columns only once a row uses it. Each has its blank.
 OPTIONAL_COLUMNS = {
     **dict.fromkeys(("curative", "free_q"), False),

@@ -28,7 +28,7 @@ from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 CURVE_COLUMNS = ["bus", "size_mw", "curtailed_percent", "curtailed_hours"]
 _CURVE_PERCENT = 5.0  # the curve reaches about this far at least: beyond the usual offer of 3 %
 _CURVE_BEYOND = 1.5  # and this many times the share that was asked for
-_CURVE_POINTS = 21
+_CURVE_POINTS = 21  # twenty equal intervals, which draw a smooth line
 _SAMPLE_STEPS = 400  # tell the size at the curve's end within a few percent
 _MOST_KEPT_VALUES = 4_000_000  # steps times nodes of all cases; about 0.5 GB for a worker
 _STEPS_PER_SLOW_CHUNK = 8  # of those that need a runpp each: a second or so

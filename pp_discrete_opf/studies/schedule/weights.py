@@ -11,7 +11,7 @@ from pp_discrete_opf.grid.problem import Problem
 
 # Enough to rank the goals, while the least of them stays above the solver's tolerances.
 _MOST_PER_GOAL = 100.0
-_MOST_IN_ALL = 1e4
+_MOST_IN_ALL = 1e4  # three goals at the full factor; more share this range
 
 
 @dataclass(frozen=True)

@@ -43,8 +43,8 @@ from pp_discrete_opf.studies.timeseries.worker import recorded_warnings
 from pp_discrete_opf.tables.names import as_list
 from pp_discrete_opf.tables.schema import SCHEMAS
 
-_MOST_STEPS_PER_CHUNK = 24
-_CHUNKS_OF_A_SHORT_RUN = 16
+_MOST_STEPS_PER_CHUNK = 24  # enough to share a screening and a file, and little to lose in a crash
+_CHUNKS_OF_A_SHORT_RUN = 16  # keeps several workers busy; fixed, so that any n_jobs can resume
 
 
 def run_timeseries_discrete(

@@ -43,7 +43,7 @@ _device_fields = operator.attrgetter(
 )
 # Where a part has a twin with this ending, the twin covers more and takes its place.
 _COMPLETE = "_complete"
-_DEEPEST_NESTING = 8
+_DEEPEST_NESTING = 8  # deeper than a net's data; ends objects that refer to each other
 
 
 def fingerprint(

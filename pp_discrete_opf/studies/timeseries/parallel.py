@@ -16,7 +16,7 @@ from pp_discrete_opf.errors import InputError
 from pp_discrete_opf.studies.timeseries.fingerprint import INPUT_TABLES
 from pp_discrete_opf.studies.timeseries.worker import Job
 
-_TASKS_PER_WORKER_AND_ROUND = 4
+_TASKS_PER_WORKER_AND_ROUND = 4  # evens out slow tasks, and a killed run loses just one round
 
 
 def results_of(tasks: Iterator[Any], n_jobs: int) -> Iterator[Any]:

@@ -38,7 +38,7 @@ _ACTION_DTYPES = {
     "value": float,
 }
 COUNTED_STATUSES = ("solved", "time_limit", "incomplete")
-_UNITS_SHOWN = 10
+_UNITS_SHOWN = 10  # keeps the summary short; `energy` has all
 
 
 def column_name(*parts: object) -> str:

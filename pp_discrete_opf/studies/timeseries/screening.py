@@ -21,7 +21,7 @@ POWER_TABLES = ("load", "sgen", "storage")
 POWER_COLUMNS = ("p_mw", "q_mvar", "scaling")
 # In multiples of the tolerance. A step this near a limit is left to runpp.
 _NEAR = 10.0
-_ERROR_PU = 1e-9
+_ERROR_PU = 1e-9  # far below the digits to which the start voltages are rounded
 # Start voltages are rounded, so that a step's result does not depend on its batch's last digits.
 _START_DIGITS = 4
 

@@ -17,7 +17,7 @@ from pp_discrete_opf.tables import cells
 
 _TIME_INDEXES = (pd.DatetimeIndex, pd.PeriodIndex, pd.TimedeltaIndex)
 _SIMBENCH_STEP_MINUTES = 15.0
-_EARLIEST_UNIX_TIME_S = 1e9
+_EARLIEST_UNIX_TIME_S = 1e9  # September 2001; no profile counts that many steps
 
 _WHOLE_NUMBER = r"[+-]?\d+(?:\.0*)?"
 _DURATION = r"(?:\d+ days? )?\d+:\d\d(?::\d\d(?:\.\d+)?)?"
