@@ -158,6 +158,8 @@ def main() -> None:
                 )
                 rows.append(row)
                 print(*row.values(), flush=True)
+    if not rows:
+        parser.error("None of the drawn grids has one of these variants. Choose other --levels.")
     table = pd.DataFrame(rows)
     lines = [
         f"{variant}: {(runs.status == 'solved').sum()} of {len(runs)} solved, "

@@ -189,6 +189,25 @@ def test_no_move_of_two_devices_improves_on_the_exchanges(seed):
             )
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_few_devices_under_many_rows_get_the_optimum_of_enumeration(seed):
+    program = crowded_program(seed, 5, 90)
+    picks = (program.priced(one, program.cost) for one in itertools.product(range(4), repeat=5))
+    least = min(pick.objective for pick in picks if (program.usage(pick) <= program.upper).all())
+    found = level_program.solve(program, (), None, least + 1, 1e-9, Clock())
+    assert found.objective == pytest.approx(least)
+
+
+def test_a_part_whose_devices_have_one_level_each_keeps_them():
+    none, usage = np.empty(0), np.array([[0.2, 0.3]])
+    arrays = (np.ones(2, int), np.zeros(2), usage, none, np.empty((1, 0)), none, none)
+    fitting, beyond = (
+        level_program.LevelProgram(*arrays, np.array([upper])) for upper in (0.6, 0.4)
+    )
+    assert level_program.solve(fitting, (), None, np.inf, 1e-9, Clock()).choice == (0, 0)
+    assert level_program.solve(beyond, (), None, np.inf, 1e-9, Clock()) is None
+
+
 def feeders(count):
     """Feeders that share only the slack's bus, each with its own overload."""
     net, random = empty_net(), np.random.default_rng(count)

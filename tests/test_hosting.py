@@ -430,6 +430,13 @@ def test_a_tap_step_that_breaks_a_limit_stops_the_plant():
     assert keeps_limits == [True, False, True]
 
 
+def test_a_tap_controller_of_a_dropped_transformer_is_refused():
+    net = controlled_feeder(DiscreteTapControl, vm_lower_pu=0.97, vm_upper_pu=0.99)
+    net.trafo.index += 5
+    with raises_input_error("there is no trafo 0"):
+        ppd.run_hosting_capacity(net, run_control=True)
+
+
 def test_a_tap_controller_that_is_not_run_or_cannot_act_is_named():
     net = controlled_feeder(DiscreteTapControl, vm_lower_pu=1.001, vm_upper_pu=1.002)
     with pytest.warns(ppd.DiscreteOPFWarning, match="row 0: a tap controller is not run"):

@@ -530,6 +530,16 @@ def test_kicks_repeat_and_keep_to_the_most_operations():
     assert max(map(len, found)) == 4
 
 
+def test_a_changeover_frees_no_operations():
+    net = with_lines(pn.case33bw(), group=["x" if at in (13, 33) else None for at in range(37)])
+    net.poly_cost = net.poly_cost[:0]
+    net.ext_grid[["max_p_mw", "min_q_mvar"]] = 3.5, 2.2  # so that a limit binds
+    limits = {"min_p_mw": 0.0, "max_p_mw": 1.0, "min_q_mvar": -1.0, "max_q_mvar": 1.5}
+    pp.create_sgen(net, 1, 0.0, controllable=True, **limits)
+    result = ppd.runopp_discrete(net, objective="losses", max_switchings=3)
+    assert result.switchings.operation.nunique() == 3
+
+
 def test_kicks_lead_out_of_a_local_optimum():
     net = with_lines(pn.case33bw())
     net.load["scaling"] = np.random.default_rng(4).uniform(0, 2, len(net.load))

@@ -104,6 +104,10 @@ def solve(
             tuple(int(costs.argmin()) for costs in costs_by_device if len(costs)), program.cost
         )
     binaries = _Binaries(program)
+    if not binaries.count and not len(program.cost):  # HiGHS refuses a model without columns
+        only = program.priced((0,) * len(program.counts), program.cost)
+        fits = (program.usage(only) <= program.upper + knapsack.ROW_NOISE).all()
+        return only if fits and not excluded and only.objective < below else None
     relaxed = highs.solve(binaries.as_program(()), clock.remaining_s())
     if relaxed is None or relaxed.objective + binaries.offset >= below:
         return None
@@ -111,9 +115,7 @@ def solve(
         rows = (program.on_levels, program.upper, relaxed.multipliers[: len(program.upper)])
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
         choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
-        is_small = (
-            binaries.count <= _MOST_BINARIES_FOR_THE_BEAM and len(rows[1]) <= knapsack.MOST_ROWS
-        )
+        is_small = binaries.count <= _MOST_BINARIES_FOR_THE_BEAM
         if not (is_proven or is_small):
             good_enough = min(below, relaxed.objective + binaries.offset + gap)
             choices = _by_exchanges(problem, binaries, (near, choice), gap, clock)
@@ -122,7 +124,8 @@ def solve(
             )
         if choice is not None:
             return program.priced(choice, program.cost)
-        if is_proven or below < np.inf:
+        needs_tree = is_small and len(program.upper) > knapsack.MOST_ROWS
+        if is_proven or (below < np.inf and not needs_tree):
             return None
     # HiGHS prunes by a start, and so gets the incumbent although that is excluded: newer
     # versions ignore `objective_bound` in a MILP, and a row in its place is slower.

@@ -134,7 +134,7 @@ def _added_bounds(variable: Any, before: Range, may_be_looser: bool) -> Range:
     """Only those that the user has set. The others change, as when a gen stops."""
     lower, upper = _bounds(variable)
     is_wider = lower <= before[0] and upper >= before[1] and (lower, upper) != before
-    if is_wider and not (may_be_looser and upper < math.inf):
+    if is_wider and not (may_be_looser and upper < math.inf and lower == before[0]):
         raise InputError(
             f"extend_model widened the bounds of {variable.name!r}, but may only add to the model. "
             "Give the net other limits, or write a cap as a pyo.Constraint."

@@ -25,9 +25,7 @@ class Flows(NamedTuple):
     """A row per scenario. What is not supplied has NaN."""
 
     converged: Bools
-    joins_setpoints: (
-        Bools  # it fuses sources with different voltages or angles, which runpp refuses
-    )
+    joins_setpoints: Bools  # it fuses sources of unlike voltage or angle, which runpp refuses
     nodes: Ints  # per point
 
     vm_pu: Floats  # per point

@@ -145,7 +145,10 @@ class SecureSearch:
         """
         # An outage that is secure at these setpoints needs no verdict.
         doubtful = dict.fromkeys([*self._verdicts, *self._violated(found, {})])
-        hopeless = [key for key in doubtful if self._verdict(key, state) != "feasible"]
+        insecure = [key for key in doubtful if found.violations_of(key.outage)]
+        hopeless = [key for key in insecure if self._verdict(key, state) != "feasible"]
+        if not hopeless:
+            return None
         solvable = [key for key in hopeless if self._verdicts[key] == "infeasible"]
         cases = {
             key: replace(self._case(key, state), elastic_weight=1.0)

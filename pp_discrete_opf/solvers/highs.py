@@ -109,6 +109,8 @@ def dive(program: Program, gap: float, seconds: float) -> Floats:
     highs, x = _loaded(program, {"time_limit": seconds, "presolve": "off"}), program.lowest
     while True:
         _run_on_one_thread(highs)
+        if highs.getModelStatus() == _Status.kTimeLimit:
+            raise OutOfTimeError
         if highs.getModelStatus() != _Status.kOptimal:
             return x
         relaxed = np.array(highs.getSolution().col_value)

@@ -95,7 +95,8 @@ class Moves:
         self, topologies: Iterable[Topology], clock: Clock
     ) -> Iterator[tuple[Topology, bytes]]:
         """Those that keep the rules, the fewest operations first, each with its signature."""
-        ordered = sorted(topologies, key=lambda topology: (len(topology), sorted(topology)))
+        few = (topology for topology in topologies if len(topology) <= self.rules.most_operations)
+        ordered = sorted(few, key=lambda topology: (len(topology), sorted(topology)))
         size = self._wiring.batch_size
         for first in range(0, len(ordered), size):
             clock.remaining_s()

@@ -102,7 +102,7 @@ class CaseFlows:
         circuit = self._standing = Circuit(problem, [replace(case, regulator_setpoints=setpoints)])
         network = case.network
         self.bus_nodes = np.where(network.is_bus_supplied, circuit.nodes[0][network.bus_nodes], -1)
-        self._is_on = np.array([any(of.branches(network)) for of in problem.regulators])
+        self._is_on = np.array([any(of.branches(network)) for of in problem.regulators], bool)
         has_kinks = len(circuit.controlled) or len(circuit.saturable) or rules
         self.is_smooth = not (has_kinks or self.rows.source_limits)
 

@@ -57,6 +57,9 @@ class HostingStudy(Study):
             if row.schema in (TRAFO, SHUNT)
         }
         controlled = tap_control.controlled_rows(self.controllers)
+        for (table, element), row in controlled.items():
+            if element not in net[table].index:
+                raise InputError(f"{row.where()}: there is no {table} {element}. Drop the row.")
         warn_of_elements(
             net,
             [key for key in controlled if key in rows],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from typing import Any
 
 import pandas as pd
@@ -69,10 +70,14 @@ class Rolling:
             (row, replace(self.solves.bounds_of(row, entry.step), plans_resupply=entry.is_set))
             for row, entry in zip(rows, entries, strict=False)
         ]
-        return tuple(
-            entry._replace(step=step) if step.p_mw == entry.step.p_mw else entry
-            for entry, step in zip(entries, self.solves.solve(requests), strict=True)
-        )
+        decided = attrgetter("p_mw", "positions", "topology", "is_solved")
+        planned = []
+        for entry, step in zip(entries, self.solves.solve(requests), strict=True):
+            is_same = decided(step) == decided(entry.step)
+            if not is_same:
+                warn("time_limit left some steps without a plan for re-supply. Allow more time.")
+            planned.append(entry._replace(step=step) if is_same else entry)
+        return tuple(planned)
 
     def _warn_of_missed_charges(self, window: Window, entries: tuple[Entry, ...]) -> None:
         for number, storage in enumerate(self.couplings.storages):
