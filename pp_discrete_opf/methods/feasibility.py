@@ -29,7 +29,11 @@ def feasibility(
     point = space.solve_from(space.variables_at(start))
     if point is not None:
         ends = (space.controls.lower, space.controls.upper)
-        point = slp.solve(ActiveSet(space), *ends, point, clock, until_feasible=True)
+        # The shortest way is many times as fast, but left best efforts with fewer secure outages.
+        shortest = options.on_infeasible == "raise"
+        point = slp.solve(
+            ActiveSet(space), *ends, point, clock, until_feasible=True, shortest=shortest
+        )
     if point is not None:
         return "feasible" if point.is_feasible else "infeasible"
     failure = run_method(problem, start, options, clock, relaxed_only=True).failure

@@ -54,10 +54,11 @@ def solve(
     start: Point,
     clock: Clock,
     until_feasible: bool = False,
+    shortest: bool = False,
 ) -> Point | None:
     """A local optimum, or else a point of locally least violation; None if undecided.
 
-    `until_feasible` asks for no optimum, and takes the shortest way to the limits.
+    `until_feasible` asks for no optimum. The `shortest` way to the limits ignores the objective.
     """
     space, point = start.space, start
     span = np.minimum(space.controls.upper - space.controls.lower, REACH_PU)
@@ -78,16 +79,16 @@ def solve(
             last_step = np.zeros(len(lower))  # turning back from a new limit is no zigzag
         reach = np.where(np.isinf(up - down), np.minimum(radius, REACH_PU), radius)
         down, up = np.maximum(down, -reach), np.minimum(up, reach)
-        planned = (_shortest_step if enough else _step)(point, active, down, up, clock)
+        planned = (_shortest_step if shortest else _step)(point, active, down, up, clock)
         if planned is None:
             return None
         step, merit, violation = planned
         if active.is_large and abs(merit - last_merit) <= _SETTLED_MERIT * abs(merit):
-            enough = enough or _ON_THE_LIMIT
+            enough, shortest = enough or _ON_THE_LIMIT, True
         last_merit = merit if violation <= _ON_THE_LIMIT else np.inf
         is_limited = abs(step) >= reach * (1 - 1e-9)
         if violation > _ON_THE_LIMIT:
-            is_rough = until_feasible and violation > 1 and not is_limited.any()
+            is_rough = until_feasible and shortest and violation > 1 and not is_limited.any()
             share = _LAST_BIT if is_rough else _SETTLED
             if is_inside and point.violation - violation <= share * violation:
                 return None if is_limited.any() and point.violation < 1e2 else point

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -148,10 +149,12 @@ def _refine(
                 milp.run_from(relaxed)
     if options.method == "milp":
         return failure
-    if search.is_near_relaxation and not runs_on_pyomo(search, options):
+    is_whole = runs_on_pyomo(search, options)
+    if search.is_near_relaxation and not is_whole:
         return None
     with search.stage("deflation"):
-        deflated = deflate(search, relaxed, options, judge, search.merit_to_beat)
+        below = math.inf if is_whole else search.merit_to_beat
+        deflated = deflate(search, relaxed, options, judge, below)
         search.offer(deflated)
     with search.stage(name):
         search.offer(search.best)
