@@ -163,11 +163,14 @@ def all_choices(net):
 
 def flows_of(net, choices):
     """Each choice with the net solved for it."""
-    trial = copy.deepcopy(net)
+    trials = {}  # runpp can recycle its conversion for other powers and taps, but not for shunts
     for choice in choices:
+        steps = tuple(value for (table, *_), value in choice[2].items() if table == "shunt")
+        recycle = {"bus_pq": True, "trafo": True, "gen": False} if steps in trials else None
+        trial = trials[steps] = trials.get(steps) or copy.deepcopy(net)
         for (table, at, column), value in choice[2].items():
             trial[table].at[at, column] = value
-        runpp(trial, init="dc")
+        runpp(trial, init="dc", recycle=recycle)
         yield choice, trial
 
 

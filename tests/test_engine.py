@@ -193,7 +193,9 @@ def test_no_move_of_two_devices_improves_on_the_exchanges(seed):
 def test_few_devices_under_many_rows_get_the_optimum_of_enumeration(seed):
     program = crowded_program(seed, 5, 90)
     picks = (program.priced(one, program.cost) for one in itertools.product(range(4), repeat=5))
-    least = min(pick.objective for pick in picks if (program.usage(pick) <= program.upper).all())
+    least = min(
+        pick.objective for pick in picks if (program.usage(pick) <= program.upper + 1e-7).all()
+    )
     found = level_program.solve(program, (), None, least + 1, 1e-9, Clock())
     assert found.objective == pytest.approx(least)
 
