@@ -93,10 +93,12 @@ def solve(
     gap: float,
     clock: Clock,
     near: Choice | None = None,
+    thorough: bool = False,
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
     Among many it is just a good one, and if possible close to `near`, where the model is exact.
+    If those searches find none, a `thorough` one asks HiGHS as well.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
@@ -124,7 +126,7 @@ def solve(
             )
         if choice is not None:
             return program.priced(choice, program.cost)
-        needs_tree = is_small and len(program.upper) > knapsack.MOST_ROWS
+        needs_tree = len(program.upper) > knapsack.MOST_ROWS if is_small else thorough
         if is_proven or (below < np.inf and not needs_tree):
             return None
     # HiGHS prunes by a start, and so gets the incumbent although that is excluded: newer

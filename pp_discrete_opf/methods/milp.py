@@ -58,8 +58,8 @@ class SequentialMilp:
             self._correct()
 
     def _correct(self) -> None:
-        """Among many devices, a power flow per level takes long and finds nothing more."""
-        while not self._search.is_large and self._descend(self._best_point, second_order=True):
+        """In a vast grid, a power flow per level takes long and finds nothing more."""
+        while not self._search.is_vast and self._descend(self._best_point, second_order=True):
             pass
 
     @property
@@ -114,7 +114,7 @@ class SequentialMilp:
         gap = RELATIVE_GAP * abs(merit - best.point.constant_merit)
         if space.is_curved:
             return max(SAME_MERIT, gap)
-        if distance := self._search.accepted_distance:
+        if self._search.is_vast and (distance := self._search.accepted_distance):
             return max(SAME_MERIT, distance / 4)  # several proposals may each lose that much
         pairs = zip(self._search.devices, best.choice, strict=True)
         if any(device.moves[level] for device, level in pairs):

@@ -22,6 +22,8 @@ Choice = tuple[int, ...]  # per device, the number of its level
 SAME_MERIT = 3e-7
 # Many small steps come this near the relaxation at once, and closing the rest takes most of a run.
 _ACCEPTED_DISTANCE = 1e-3
+# Grids of one voltage level are below it. In those of two, the last stages gained nothing.
+_MOST_NODES_FOR_ALL_STAGES = 500
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,11 @@ class Search:
     @property
     def is_large(self) -> bool:
         return len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
+
+    @property
+    def is_vast(self) -> bool:
+        """Whether there are so many devices and nodes that a pass over all levels takes long."""
+        return self.is_large and self.space.circuit.node_count > _MOST_NODES_FOR_ALL_STAGES
 
     @property
     def accepted_distance(self) -> float:
