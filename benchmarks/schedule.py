@@ -81,6 +81,7 @@ def commitments() -> dict:
         if (optimum := plain_optimum(net, profiles)) is not None:
             rows.append(compare(net, profiles, step_minutes=60))
             rows[-1]["gap_percent"] = 100 * abs(rows[-1]["objective"] / optimum - 1)
+            print(f"seed {seed}: {rows[-1]}", flush=True)
     return {
         "case": "gens",
         **pd.DataFrame(rows)[["times_as_long", "gap_percent", "left_out"]].max(),

@@ -17,7 +17,7 @@ import pandas as pd
 from common import RELEASE, RUNPP, excess_percent, process, processor_s, report, run
 
 import pp_discrete_opf as ppd
-from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
+from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS, MAX_DISCRETE_ROWS
 from pp_discrete_opf.networks import _parallel_groups
 
 LEVELS = ("LV", "MV", "HV", "EHV", "MVLV", "HVMV")
@@ -148,7 +148,10 @@ def main() -> None:
             if net is None:
                 print(f"{grid} at {study_case} is left out: runpp diverges before it is congested.")
                 continue
-            applies = {"outages": meshed(net).any(), "switches": len(net.switch) > 0}
+            applies = {
+                "outages": meshed(net).any(),
+                "switches": 0 < len(net.switch) <= MAX_DISCRETE_ROWS - MOST_STEPWISE,
+            }
             for variant in (name for name in arguments.variants if applies.get(name, True)):
                 job = (net, variant, arguments.most_calls)
                 row = {"grid": grid, "study_case": study_case} | measure(*job)
