@@ -61,15 +61,15 @@ def failed_replays(net: pp.pandapowerNet, result: ppd.DiscreteOPFResult) -> int:
     return count
 
 
-def try_each_closing(net: pp.pandapowerNet) -> None:
-    """The plain way. Closings that supply nothing need no power flow."""
+def try_each_closing(net: pp.pandapowerNet, useful_only: bool) -> None:
+    """The plain way. A closing is useful if it supplies anything."""
     after = copy.deepcopy(net)
     for line in net.line.index:
         after.line["in_service"], after.switch["closed"] = net.line.index != line, net.switch.closed
         dead = unsupplied_buses(after)
         for switch in net.switch.index[~net.switch.closed] if dead else ():
             after.switch["closed"] = net.switch.closed | (net.switch.index == switch)
-            if unsupplied_buses(after) != dead:
+            if not useful_only or unsupplied_buses(after) != dead:
                 keeps_limits(after)
 
 
@@ -100,14 +100,17 @@ def measure(name: str, net: pp.pandapowerNet, most: int | None = 3) -> dict[str,
 if __name__ == "__main__":
     oberrhein = with_limits(pn.mv_oberrhein("load"), 0.95)
     rows = [measure("mv_oberrhein", oberrhein, most) for most in (1, 3, None)]
-    plain_s = processor_s(functools.partial(try_each_closing, oberrhein))[0]
+    plain_s, useful_s = (
+        processor_s(functools.partial(try_each_closing, oberrhein, only))[0]
+        for only in (False, True)
+    )
     # Its first transformer is at 101 % as it is.
     rows.append(measure("CIGRE MV", with_limits(pn.create_cigre_network_mv(), 0.9, 120.0)))
     rows += [measure(f"1-MV-{kind}--0-sw", simbench_at_high_load(kind)) for kind in SIMBENCH]
     table = pd.DataFrame(rows)
-    ratio = table.time_s[1] / plain_s
     report(
         "resupply",
         table,
-        f"each closing by runpp: {plain_s:.1f} s; three operations: {ratio:.2f} of it",
+        f"three operations take {table.time_s[1] / plain_s:.2f} of a runpp for each closing, "
+        f"and {table.time_s[1] / useful_s:.2f} of one for each useful closing",
     )
