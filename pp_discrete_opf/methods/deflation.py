@@ -21,8 +21,8 @@ Levels = tuple[int, ...]
 _TIE = 1e-7
 # Backtracking is exponential at worst; this keeps it to about the solves of one more descent.
 _MOST_BACKTRACKS = 40
-# Against a known solution. Parts that deflate side by side need about that many; where taps tie
-# them into one, it takes hundreds, and has not won on any grid of the sweep.
+# Against a known solution. Parts that deflate side by side fall behind it in about five; where
+# taps tie them into one, each solve removes a single level.
 _MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300

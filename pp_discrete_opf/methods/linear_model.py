@@ -9,6 +9,7 @@ import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.methods import level_program
+from pp_discrete_opf.methods.knapsack import ROW_NOISE
 from pp_discrete_opf.methods.level_program import LevelProgram, Pick
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, Part, split
 from pp_discrete_opf.methods.search import Choice, Search
@@ -100,11 +101,8 @@ class LinearModel:
     def _choice_at(self, centre: Point) -> Choice | None:
         """None if a device is between its levels."""
         choice = self._search.nearest(centre.settings)
-        return (
-            choice
-            if np.allclose(self._levels[self._firsts + choice], centre.controls[: len(choice)])
-            else None
-        )
+        levels = self._levels[self._firsts + choice]
+        return choice if np.allclose(levels, centre.controls[: len(choice)]) else None
 
     def _effects(self, slopes: Floats, centre: Point) -> Floats:
         return self._space.controls.level_effects(
@@ -226,7 +224,7 @@ class LinearModel:
                 present = subprogram.priced(tuple(choice[devices].tolist()), continuous[others])
                 total = program.usage(Pick(tuple(choice.tolist()), continuous, 0.0))[part.rows]
                 upper = subprogram.upper - total + subprogram.usage(present)
-                if number in seen and (subprogram.usage(present) <= upper + 1e-7).all():
+                if number in seen and (subprogram.usage(present) <= upper + ROW_NOISE).all():
                     continue
                 hard = rows[part.rows][rows[part.rows] >= 0]
                 hard = hard[self._space.is_hard[hard]]

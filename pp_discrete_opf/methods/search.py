@@ -22,7 +22,7 @@ Choice = tuple[int, ...]  # per device, the number of its level
 SAME_MERIT = 3e-7
 # Many small steps come this near the relaxation at once, and closing the rest takes most of a run.
 _ACCEPTED_DISTANCE = 1e-3
-# Grids of one voltage level are below it. In those of two, the last stages gained nothing.
+# SimBench's LV, MV and HV grids are below it. In its larger ones the last stages gained nothing.
 _MOST_NODES_FOR_ALL_STAGES = 500
 
 
@@ -81,7 +81,6 @@ class Search:
 
         A share of the merit means nothing for a cost, which may hold any constant.
         """
-
         if self.relaxed and self.is_large and self.space.problem.objective.prefers_present_state:
             return _ACCEPTED_DISTANCE * self.relaxed.merit
         return 0.0

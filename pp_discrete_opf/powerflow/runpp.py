@@ -29,7 +29,7 @@ from pp_discrete_opf.scenario.scenario import Scenario, Values
 TOLERANCE_MVA = 1e-8  # runpp's default
 # runpp's Jacobian leaves out voltage-dependent loads, which then converge only linearly.
 MAX_ITERATION = 30
-_MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
+MOST_CONTROLLER_STEPS = 30  # as in pandapower's run_control
 _ONLY_BUS_POWERS = {"bus_pq": True, "gen": False, "trafo": False}
 
 
@@ -174,7 +174,7 @@ class Runpp:
 
     def at_rest(self, net: pandapowerNet, *starts: Mapping[str, Any]) -> pandapowerNet | None:
         """Solved from the first start that converges, with the controllers run until they rest."""
-        for _ in range(_MOST_CONTROLLER_STEPS):
+        for _ in range(MOST_CONTROLLER_STEPS):
             try:
                 if not any(self.run_on(net, start) for start in starts):
                     break

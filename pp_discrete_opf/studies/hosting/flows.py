@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.powerflow.readings import Reading
+from pp_discrete_opf.powerflow.runpp import MOST_CONTROLLER_STEPS
 from pp_discrete_opf.security.outages import Outage
 from pp_discrete_opf.studies.hosting.limits import LimitRows
 from pp_discrete_opf.studies.hosting.request import Plant
@@ -24,7 +25,6 @@ from pp_discrete_opf.studies.hosting.tap_control import TapRule
 NO_SOLUTION = -2  # in the place of a row of the limits
 # A limit that is violated already is no worse within its tolerance, less the solver's error.
 _NOT_WORSE = 0.995
-_MOST_TAP_STEPS = 30  # of one level, as in pandapower's run_control
 _FEWEST_COLUMNS_FOR_PILOT = 16  # below this, its own Jacobian costs more than it saves
 
 
@@ -203,11 +203,8 @@ class CaseFlows:
         Currents are convex in the plant's power. A voltage bulges above the straight line between
         its two ends by about a quarter of its complex change squared; four times that is kept.
         """
-        solved, idle, count = (
-            self.solve(trials, p_mw),
-            self.without_plant,
-            self._standing.node_count,
-        )
+        solved, idle = self.solve(trials, p_mw), self.without_plant
+        count = self._standing.node_count
         change = abs(solved.z[: 2 * count] - idle.z[: 2 * count, trials.steps])
         bulge_pu = change[:count].max(axis=0) ** 2 + change[count:].max(axis=0) ** 2
         voltages = slice(self.rows.voltage_count)
@@ -224,7 +221,7 @@ class CaseFlows:
         z, converged = self._flows(circuit, z, demand_pu, near)
         steps = np.zeros(z[taps].shape)
         for level in sorted({rule.level for rule in self.rules}):
-            for count in range(_MOST_TAP_STEPS + 1):
+            for count in range(MOST_CONTROLLER_STEPS + 1):
                 moves = np.zeros(steps.shape)
                 for rule in (rule for rule in self.rules if rule.level == level):
                     nodes, own = self.bus_nodes[rule.bus_rows], taps[rule.regulators]
@@ -234,7 +231,7 @@ class CaseFlows:
                 if not len(at := np.flatnonzero(moves.any(axis=0))):
                     break
                 z[:, at], converged[at] = self._flows(circuit, z[:, at], demand_pu[:, at], near)
-                converged[at] &= count < _MOST_TAP_STEPS
+                converged[at] &= count < MOST_CONTROLLER_STEPS
                 steps += moves
         return z, converged, steps
 
