@@ -22,15 +22,16 @@ from large_grids import large_net, part_of
 import pp_discrete_opf as ppd
 
 OUTAGES = {"nminus1_cases": "all", "on_infeasible": "best_effort"}
-STEPS = 6
+STEPS = 24
 Study = tuple[str, Callable[..., Any], pp.pandapowerNet, float, dict[str, Any]]
 
 
 def single_call(net: pp.pandapowerNet, **options: Any) -> tuple[str, float]:
+    """The status, and the seconds that the limit does not count."""
     try:
         result = ppd.runopp_discrete(net, **options)
     except pp.OPFNotConverged as error:
-        return type(error).__name__, np.nan
+        return type(error).__name__, 0.0
     return result.status, result.timings["confirm"]
 
 
@@ -39,7 +40,7 @@ def over_time(run: Callable[..., Any]) -> Callable[..., tuple[str, float]]:
         profiles = {"sgen.p_mw": pd.DataFrame(np.outer(np.linspace(1, 0.9, STEPS), net.sgen.p_mw))}
         profiles["sgen.p_mw"].columns = net.sgen.index
         summary = run(net, profiles, time_limit=time_limit / STEPS, **options).summary
-        return ", ".join(summary.status.unique()), np.nan
+        return ", ".join(summary.status.unique()), 0.0
 
     return study
 
@@ -68,12 +69,12 @@ def studies() -> Iterator[Study]:
     yield "taps", single_call, net, 4.0, {}
 
     part = part_of(whole, 2300)
-    yield "time series", over_time(ppd.run_timeseries_discrete), part, 3.0, {}
+    yield "time series", over_time(ppd.run_timeseries_discrete), part, 0.4 * STEPS, {}
     net = copy.deepcopy(part)
     limits = {"min_p_mw": -0.2, "max_p_mw": 0.2, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     for bus in net.sgen.bus[net.sgen.p_mw.nlargest(5).index]:
         pp.create_storage(net, bus, 0.0, 0.4, soc_percent=50.0, controllable=True, **limits)
-    yield "schedule", over_time(ppd.run_schedule_discrete), net, 4.5, {}
+    yield "schedule", over_time(ppd.run_schedule_discrete), net, 0.75 * STEPS, {}
     net = copy.deepcopy(part)
     ppd.create_discrete_switches(net, net.switch.index[net.switch.et == "l"])
     yield "switching", single_call, net, 6.0, {"objective": "losses"}
@@ -83,6 +84,7 @@ def studies() -> Iterator[Study]:
 
     lines = OUTAGES | {"nminus1_cases": {"line": {"index": range(0, 1751, 15)}}}
     yield "outages", single_call, meshed_grid(), 15.0, lines
+    yield "all outages", single_call, meshed_grid(), 10.0, OUTAGES
     net = meshed_grid()
     net.gen["curative"], net.line["max_loading_percent_temporary"] = True, 300.0
     yield "curative actions", single_call, net, 15.0, lines
@@ -108,7 +110,7 @@ def main() -> None:
     table = pd.DataFrame(
         rows, columns=["study", "buses", "limit_s", "status", "total_s", "confirm_s"]
     )
-    search_s = table.total_s - table.confirm_s.fillna(0.0)
+    search_s = table.total_s - table.confirm_s
     table["overrun_percent"] = (100 * (search_s / table.limit_s - 1)).clip(lower=0)
     report("time_limit", table, "The overrun leaves out confirm_s, where a study reports that.")
 

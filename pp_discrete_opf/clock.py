@@ -5,15 +5,19 @@ from __future__ import annotations
 import contextlib
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 # As a share of the limit: a last step may take this much longer to give any answer at all.
-OVERTIME = 0.2
+# The rest of the documented quarter is for what is under way then, and for writing the results.
+OVERTIME = 0.15
 
 
 class OutOfTimeError(Exception):
-    """Ends a search; the best point so far stands."""
+    """Ends a search; the best point so far stands. Its arguments are violations that it knows."""
 
 
 @dataclass
@@ -48,6 +52,12 @@ class Clock:
         if remaining <= 0:
             raise OutOfTimeError
         return remaining
+
+    def watching(self, items: Iterable[Item]) -> Iterator[Item]:
+        """For a long loop, which then ends with the time."""
+        for item in items:
+            self.remaining_s()
+            yield item
 
     def overtime(self) -> contextlib.AbstractContextManager[None]:
         """Let a last step go on a little after the time is up."""

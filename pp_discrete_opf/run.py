@@ -35,7 +35,7 @@ from pp_discrete_opf.studies.extension import named_model
 from pp_discrete_opf.studies.references import with_references
 from pp_discrete_opf.studies.secure import warn_of_outages, with_resupply
 from pp_discrete_opf.studies.snapshot import Study
-from pp_discrete_opf.studies.solve import solve
+from pp_discrete_opf.studies.solve import solve, violations_before
 
 
 def runopp_discrete(
@@ -170,15 +170,14 @@ def _run(net: pandapowerNet, options: Options) -> DiscreteOPFResult:
             snapshot.warn_of_doubtful_input(net)
         if options.init == "results":
             snapshot = replace(snapshot, start=stored_state(net, snapshot.problem))
+        violations = violations_before(snapshot, clock)
         outcome = with_resupply(solve(snapshot, clock), options, clock)
     warn_if_not_reproducible(snapshot, outcome)
     if outcome.security is not None:
         warn_of_outages(snapshot, outcome.security.after)
     outcome = with_references(snapshot, outcome, clock)
     write_results(net, snapshot.study.rows, outcome)
-    return make_result(
-        net, options, outcome, snapshot.violations_before, snapshot.runpp.runs, clock
-    )
+    return make_result(net, options, outcome, violations, snapshot.runpp.runs, clock)
 
 
 def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
@@ -208,7 +207,7 @@ def build_model(net: pandapowerNet, **options: Any) -> pyo.ConcreteModel:
     if snapshot.outages is not None:
         problem = snapshot.outage_check.with_all_outages(problem)
     model, space = named_model(snapshot.runpp, problem), ControlSpace(problem)
-    compiled = CompiledModel(model, problem)
+    compiled = CompiledModel(model, problem, Clock())
     z = space.variables_at(before.state if before else problem.present_state(None))
     point = space.solve_from(z)
     x = compiled.start(space.circuit, z if point is None else point.z)

@@ -105,6 +105,12 @@ def test_a_random_net_gives_the_same_answer_from_each_format(seed, tmp_path):
         assert answer_of(reloaded(drawn.net, kind, tmp_path), drawn.options) == expected, kind
 
 
+def test_curves_that_pandapower_does_not_save_are_missed(tmp_path):
+    drawn = draw(2)
+    with raises_input_error("curves are lost", "pickle"):
+        answer_of(reloaded(drawn.net, "json", tmp_path), drawn.options)
+
+
 def test_a_time_series_stores_its_curative_actions(secured, tmp_path):
     net, result = secured
     profiles = {"sgen.p_mw": pd.DataFrame([0 * net.sgen.p_mw, net.sgen.p_mw], index=[0, 1])}

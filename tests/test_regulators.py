@@ -127,7 +127,7 @@ def test_the_model_equals_runpp_at_every_position(kind):
         net[table]["step" if table == "shunt" else "tap_pos"] = position
         runpp(net)
         expected = net.res_bus.vm_pu * np.exp(1j * np.deg2rad(net.res_bus.va_degree))
-        compiled = compiled_model(problem)
+        compiled = compiled_model(problem, Clock())
         vm, va = (
             compiled.indices(compiled.model.pyomo.grid.component(n).values()) for n in ("vm", "va")
         )

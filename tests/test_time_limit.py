@@ -13,6 +13,7 @@ import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.methods import ranking
 from pp_discrete_opf.methods.full_space import FullSpace
+from pp_discrete_opf.model import limits
 from pp_discrete_opf.powerflow.stacks import Stack
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.reduced.space import ControlSpace
@@ -213,6 +214,29 @@ def test_a_commitment_that_broke_down_shows_in_the_status(monkeypatch):
     assert "No progress." in result.message
 
 
+@pytest.mark.parametrize("on_infeasible", ["raise", "best_effort"])
+@pytest.mark.parametrize("slow_stack", [1, 4])
+def test_a_first_run_of_all_outages_ends_with_the_time(
+    slow_stack, on_infeasible, monkeypatch, steps
+):
+    """The first three stacks are the present setpoints', the next the intact optimum's."""
+    solve, stacks = Stack.solve, itertools.count(1)
+
+    def slow(*arguments):
+        steps.extend(["outage"] * 1000 * (next(stacks) >= slow_stack))
+        return solve(*arguments)
+
+    monkeypatch.setattr("pp_discrete_opf.security.check._NODES_PER_STACK", 1)
+    monkeypatch.setattr(Stack, "solve", slow)
+    net = ring()
+    net.line["max_loading_percent"] = 60.0
+    with pytest.raises(ppd.TimeLimitError, match="after 1 of 3.*outage of line 0"):
+        ppd.runopp_discrete(
+            net, "milp", time_limit=500 * STEP_S, on_infeasible=on_infeasible, **OUTAGES
+        )
+    assert steps.count("outage") == 1000
+
+
 def test_a_later_run_of_all_outages_ends_with_the_time(monkeypatch, steps):
     solve, stacks = Stack.solve, itertools.count(1)
 
@@ -225,6 +249,21 @@ def test_a_later_run_of_all_outages_ends_with_the_time(monkeypatch, steps):
     with pytest.raises(ppd.TimeLimitError, match="outage of line"):
         ppd.runopp_discrete(ring(), "milp", time_limit=500 * STEP_S, **OUTAGES)
     assert steps.count("outage") == 1000
+
+
+@pytest.mark.parametrize("method", ["deflation", "branch_and_bound"])
+def test_building_the_model_ends_with_the_time(method, monkeypatch, steps):
+    squared_current = limits._squared_current
+
+    def slow(*arguments):
+        steps.extend(["limit"] * 1000)
+        return squared_current(*arguments)
+
+    monkeypatch.setattr(limits, "_squared_current", slow)
+    net = ppd.networks.four_bus_feeder()
+    assert ppd.runopp_discrete(net, method, time_limit=500 * STEP_S).status == "time_limit"
+    assert steps.count("limit") == 1000
+    assert_replays(net)
 
 
 def test_a_reference_that_broke_down_shows_in_the_status(monkeypatch):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from pyomo.common.gc_manager import PauseGC
+
 from pp_discrete_opf.clock import OutOfTimeError
 from pp_discrete_opf.methods.search import Search
 from pp_discrete_opf.model.build import build
@@ -13,11 +15,12 @@ from pp_discrete_opf.solvers import bonmin
 
 def branch_and_bound(search: Search, relaxed: Point, options: Options) -> None:
     problem, clock = search.space.problem, search.clock
-    compiled = CompiledModel(build(problem), problem, keeps_all_selectors=True)
+    with clock.timed("build"), PauseGC():
+        compiled = CompiledModel(build(problem, clock), problem, clock, keeps_all_selectors=True)
     start = compiled.start(search.space.circuit, relaxed.z)
     whole = compiled.indices(compiled.selectors)
     search.relaxation.forms.add("pyomo")
-    x, status = bonmin.solve(compiled, whole, start, options, clock.remaining_s())
+    x, status = bonmin.solve(compiled, whole, start, options, clock)
     if x is not None:
         # Bonmin's selectors are only nearly whole, so its choice is solved again exactly.
         with clock.overtime():

@@ -34,7 +34,7 @@ class FullSpace:
     @cached_property
     def _compiled(self) -> CompiledModel:
         with self._clock.timed("build"):
-            return compiled_model(self._space.problem)
+            return compiled_model(self._space.problem, self._clock)
 
     @cached_property
     def _solver(self) -> NlpSolver:

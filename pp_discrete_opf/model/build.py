@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import PLAUSIBLE_VM_PU, Problem
 from pp_discrete_opf.grid.units import UNLIMITED, Unit
@@ -17,7 +18,7 @@ from pp_discrete_opf.model import devices, extension, limits, network, objective
 from pp_discrete_opf.model.opf_model import OpfModel
 
 
-def build(problem: Problem) -> OpfModel:
+def build(problem: Problem, clock: Clock) -> OpfModel:
     """The AC-OPF with relaxed selectors."""
     pyomo = pyo.ConcreteModel("discrete AC-OPF")
     pyomo.definition = pyo.ConstraintList()
@@ -36,11 +37,11 @@ def build(problem: Problem) -> OpfModel:
     for block, case in zip(model.blocks, problem.cases, strict=True):
         admittances = devices.admittances(problem, case, regulated)
         network.add_voltages(model, block, problem, case)
-        flows = network.branch_flows(block, case, admittances)
+        flows = network.branch_flows(block, case, admittances, clock)
         if case is problem.intact:
             model.flows = flows
-        network.add_balances(model, block, problem, case, admittances, flows)
-        limits.add_flow_limits(model, block, case, admittances)
+        network.add_balances(model, block, problem, case, admittances, flows, clock)
+        limits.add_flow_limits(model, block, case, admittances, clock)
         limits.add_voltage_limits(model, block, case)
     limits.add_source_limits(model, problem)
     limits.add_capability_curves(model, problem)

@@ -12,6 +12,7 @@ from pyomo.common.gc_manager import PauseGC
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.cache import Cache
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.model.build import build, load_data, structure_key
 from pp_discrete_opf.model.opf_model import OpfModel
@@ -22,13 +23,13 @@ from pp_discrete_opf.powerflow.circuit import Circuit
 OBJECTIVE = 0  # its row; the constraints follow
 
 
-def compiled_model(problem: Problem) -> CompiledModel:
+def compiled_model(problem: Problem, clock: Clock) -> CompiledModel:
     """Built once for all problems of one structure; `load` tells it which is meant."""
 
     def make() -> CompiledModel:
         # The many small objects of a model would otherwise set off full garbage collections.
         with PauseGC():
-            return CompiledModel(build(problem), problem)
+            return CompiledModel(build(problem, clock), problem, clock)
 
     return problem.cache.get(("model", structure_key(problem)), make)
 
@@ -40,7 +41,7 @@ class CompiledModel:
     """
 
     def __init__(
-        self, model: OpfModel, problem: Problem, keeps_all_selectors: bool = False
+        self, model: OpfModel, problem: Problem, clock: Clock, keeps_all_selectors: bool = False
     ) -> None:
         self.model = model
         pyomo = model.pyomo
@@ -60,7 +61,7 @@ class CompiledModel:
         self._index_of = {id(variable): at for at, variable in enumerate(self.variables)}
         constraints: list[Any] = [*model.equations, *model.inequalities, *extra]
         bodies = [pyomo.objective.expr, *(row.body for row in constraints)]
-        self._decomposition = decompose(bodies, self.variables, self._parameters)
+        self._decomposition = decompose(bodies, clock, self.variables, self._parameters)
         written = [row.constraint for row in constraints[: len(constraints) - len(extra)]]
         self.constraints = dict(enumerate([*written, *extra], 1))
 

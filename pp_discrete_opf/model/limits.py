@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
 from pp_discrete_opf.grid.units import Range
@@ -20,12 +21,14 @@ from pp_discrete_opf.model.opf_model import Expression, OpfModel
 _KINK_WIDTH_SHARE = 1e-3
 
 
-def add_flow_limits(model: OpfModel, block: Any, case: Case, admittances: Admittances) -> None:
+def add_flow_limits(
+    model: OpfModel, block: Any, case: Case, admittances: Admittances, clock: Clock
+) -> None:
     """Limit the squared loading, as a share of the allowed one, to 1."""
     block.flow_limit = pyo.ConstraintList()
     network, limits = case.network, case.flow_limits
     vm, va = list(block.vm.values()), list(block.va.values())
-    for entry, branch in enumerate(limits.branch.tolist()):
+    for entry, branch in clock.watching(enumerate(limits.branch.tolist())):
         if not network.is_on[branch]:
             continue
         near, far = network.from_node[branch], network.to_node[branch]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.units import zip_factor
@@ -41,14 +42,14 @@ def add_voltages(model: OpfModel, block: Any, problem: Problem, case: Case) -> N
         model.define(block.va[node], grid.va[int(problem.unit_nodes[unit])])
 
 
-def branch_flows(block: Any, case: Case, admittances: Admittances) -> Flows:
+def branch_flows(block: Any, case: Case, admittances: Admittances, clock: Clock) -> Flows:
     """S = V_near·conj(y_self·V_near + y_mutual·V_far) into each end, multiplied out."""
     vm, va = list(block.vm.values()), list(block.va.values())
     squares = [magnitude**2 for magnitude in vm]
     products: dict[tuple[int, int], Pair] = {}
     flows, network = {}, case.network
     starts, ends = network.from_node.tolist(), network.to_node.tolist()
-    for branch in np.flatnonzero(network.is_on).tolist():
+    for branch in clock.watching(np.flatnonzero(network.is_on).tolist()):
         start, end = starts[branch], ends[branch]
         ff, ft, tf, tt = admittances.branches[branch]
         if (start, end) not in products:
@@ -71,6 +72,7 @@ def add_balances(
     case: Case,
     admittances: Admittances,
     flows: Flows,
+    clock: Clock,
 ) -> None:
     """At each node: what flows out, plus demand, minus what the sources feed in, is zero.
 
@@ -94,7 +96,7 @@ def add_balances(
         for branch, flow in flows.items():
             outflows[network.from_node[branch]] += flow[part]
             outflows[network.to_node[branch]] += flow[2 + part]
-        for node in np.flatnonzero(network.is_supplied).tolist():
+        for node in clock.watching(np.flatnonzero(network.is_supplied).tolist()):
             vm, net_demand, sources = block.vm[node], demand[node], []
             for place, at in units_at[node]:
                 unit, value = problem.units[at], power[at]

@@ -17,6 +17,7 @@ from pyomo.core.expr import numeric_expr as nodes
 from scipy.sparse import csr_matrix
 
 from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.clock import Clock
 
 # A shape is a nested tuple: an operation and its operands, or a numbered slot.
 Shape = tuple[Any, ...]
@@ -79,10 +80,10 @@ _BINARY = {"sum": operator.add, "product": operator.mul, "division": operator.tr
 
 
 def decompose(
-    rows: Sequence[Any], variables: Sequence[Any], parameters: Sequence[Any]
+    rows: Sequence[Any], clock: Clock, variables: Sequence[Any], parameters: Sequence[Any]
 ) -> Decomposition:
     splitter = _Splitter(variables, parameters)
-    for row, expression in enumerate(rows):
+    for row, expression in clock.watching(enumerate(rows)):
         splitter.add(row, expression, 1.0)
 
     def matrix(entries: list[tuple[int, int, float]], width: int) -> csr_matrix:

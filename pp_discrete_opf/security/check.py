@@ -10,11 +10,12 @@ from itertools import compress
 
 import numpy as np
 
-from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import InputError, listing
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import PRESENT, Topology
+from pp_discrete_opf.powerflow.readings import worst_first
 from pp_discrete_opf.powerflow.stacks import Stack
 from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.assessment import Assessment
@@ -66,18 +67,28 @@ class OutageCheck:
         problem = replace(problem, cases=(problem.intact, *temporary))
         return with_actions(problem, self.curative, [self.case(at, "nminus1") for at in numbers])
 
-    def assess(self, problem: Problem, state: State, clock: Clock | None = None) -> Assessment:
-        """Without any action, and without `runpp`. It ends with the time of a `clock`."""
+    def assess(self, problem: Problem, state: State, clock: Clock) -> Assessment:
+        """Without any action, and without `runpp`.
+
+        Raises:
+            OutOfTimeError: Overtime is up as well. It holds the violations found until then.
+        """
         measured = self.columns.blank(len(self.outages))
         q_mvar = np.tile(state.q_mvar[self.controlled], (len(self.outages), 1))
-        by_point = self.cases.at("nminus1").state_by_point(state)
-        for rows, stack in self._stacks():
-            if clock is not None:
-                clock.remaining_s()
-            flows = stack.solve(problem, by_point)
-            measured.put(rows, self.columns.of_flows(flows))
-            q_mvar[rows] = flows.q_pu[:, self.controlled] * problem.network.base_mva
-        return Assessment(self.outages, measured, self.lasting, self.temporary, q_mvar)
+        found = Assessment(self.outages, measured, self.lasting, self.temporary, q_mvar)
+        by_point, done = self.cases.at("nminus1").state_by_point(state), []
+        try:
+            with clock.overtime():
+                for rows, stack in clock.watching(self._stacks()):
+                    flows = stack.solve(problem, by_point)
+                    measured.put(rows, self.columns.of_flows(flows))
+                    q_mvar[rows] = flows.q_pu[:, self.controlled] * problem.network.base_mva
+                    done += rows
+        except OutOfTimeError:
+            clock.tick(f"outages, after {len(done)} of {len(self.outages)}")
+            violations = worst_first(reading for at in done for reading in found.violations_of(at))
+            raise OutOfTimeError(*violations) from None
+        return found
 
     @cached_property
     def with_a_dead_dcline_end(self) -> list[str]:

@@ -98,8 +98,9 @@ class SecureSearch:
             self._problem = replace(
                 self._problem, cases=(replace(self._problem.intact, elastic_weight=_INTACT_WEIGHT),)
             )
+        found = known or self._check.assess(self._problem, state, self._clock)
         try:
-            return self._rounds(intact, state, known or self._check.assess(self._problem, state))
+            return self._rounds(intact, state, found)
         except OutOfTimeError:
             assert self._latest is not None
             self._clock.ran_out = True
@@ -133,8 +134,7 @@ class SecureSearch:
                 return Secured(answer, found, {}, self._only_steps)
             state = answer.point.space.state(answer.point.z)
             state = cleaned(self._problem, state) if is_final else state
-            with self._clock.overtime():
-                found = self._check.assess(self._problem, state, self._clock)
+            found = self._check.assess(self._problem, state, self._clock)
             if answer.failure is not None and answer.failure.obstacle == "method":
                 return Secured(answer, found, {}, only_steps=True)
 

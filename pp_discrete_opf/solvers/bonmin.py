@@ -20,7 +20,7 @@ import casadi as ca
 import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
-from pp_discrete_opf.clock import OVERTIME
+from pp_discrete_opf.clock import OVERTIME, Clock
 from pp_discrete_opf.model.compiled import CompiledModel
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.solvers.ipopt import SHARED_OPTIONS, refused_options
@@ -37,11 +37,12 @@ _OPTIONS = SHARED_OPTIONS | {
 
 
 def solve(
-    compiled: CompiledModel, whole: Ints, start: Floats, options: Options, seconds: float
+    compiled: CompiledModel, whole: Ints, start: Floats, options: Options, clock: Clock
 ) -> tuple[Floats | None, str]:
     """The best point, if any, and Bonmin's status."""
     rows = np.array(list(compiled.constraints))
     nlp, derivatives = compiled.nlp(rows)
+    seconds = clock.remaining_s()
     settings = _OPTIONS | {"time_limit": min(seconds, 1e9)} | dict(options.solver_options or {})
     is_whole = np.isin(np.arange(len(start)), whole).tolist()
     task = {
@@ -52,20 +53,21 @@ def solve(
             **{"lbg": compiled.row_lower[rows], "ubg": compiled.row_upper[rows]},
         },
     }
-    answer = _run(task, seconds, options.verbose)
+    answer = _run(task, clock, options.verbose)
     if "refused" in answer and options.solver_options:
         raise refused_options(options, answer["refused"])
     has_point = answer.get("objective", math.inf) < 1e30 and answer["status"] != "INFEASIBLE"
     return answer["x"] if has_point else None, answer["status"]
 
 
-def _run(task: dict[str, Any], seconds: float, verbose: bool) -> dict[str, Any]:
+def _run(task: dict[str, Any], clock: Clock, verbose: bool) -> dict[str, Any]:
     # An empty working directory, since Bonmin reads any bonmin.opt that it finds there.
     with tempfile.TemporaryDirectory() as name:
         folder, is_late = Path(name), False
         (folder / "task").write_bytes(pickle.dumps(task))
         script = Path(__file__).with_name("bonmin_process.py").read_text(encoding="utf-8")
         paths = os.pathsep.join(os.path.abspath(path) for path in sys.path)
+        seconds = clock.remaining_s()
         with (
             (folder / "log").open("wb") as log,
             subprocess.Popen(

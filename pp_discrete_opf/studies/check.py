@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InputError, UnknownOptionError, suggestion, warn
 from pp_discrete_opf.grid import limits
 from pp_discrete_opf.grid.checks import require_net
@@ -142,7 +143,7 @@ def _check_outages(net: pandapowerNet, options: Options) -> pd.DataFrame:
         }
     )
     snapshot = Study(solved, options, rows=rows).read()
-    intact, found, check = snapshot.before, snapshot.present_outages, snapshot.outage_check
+    intact, found, check = snapshot.before, snapshot.present_outages(Clock()), snapshot.outage_check
     if intact is None or found is None:
         raise InputError(
             "runpp does not converge on the intact net, so no outage can be checked. "

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.grid.unit_reading import read_units
 from pp_discrete_opf.model.build import build
@@ -17,7 +18,7 @@ from pp_discrete_opf.scenario.problems import gens_off, with_switched_gens
 
 
 def named_model(runpp: Runpp, problem: Problem) -> OpfModel:
-    net, model = runpp.net, build(problem)
+    net, model = runpp.net, build(problem, Clock())
     fixed = {(table, at) for table in ("load", "sgen", "storage") for at in net[table].index}
     fixed -= {unit.key for unit in problem.units}
     units = read_units(

@@ -33,7 +33,7 @@ def secure(snapshot: Snapshot, intact: Answer | None, judge: Judge, clock: Clock
         problem, snapshot.outage_check, snapshot.options.for_inner_loop(), clock, judge
     )
     if intact is None or (point := intact.point) is None:
-        secured = search.run(None, snapshot.known_state, snapshot.present_outages)
+        secured = search.run(None, snapshot.known_state, snapshot.present_outages(clock))
     else:
         secured = search.run(intact, cleaned(problem, point.space.state(point.z)), None)
     if clock.ran_out and raises and (violations := secured.open_violations()):
@@ -47,7 +47,8 @@ def confirmed_with_outages(
     outcome, check = confirmed(snapshot, secured.answer), snapshot.outage_check
     found = secured.assessment
     if outcome.point is not None and secured.answer and outcome.point is not secured.answer.point:
-        found = check.assess(snapshot.problem, outcome.after.state)  # runpp refused the best one
+        # runpp refused the best one. This is part of the confirmation, which no limit ends.
+        found = check.assess(snapshot.problem, outcome.after.state, Clock())
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
     scope: Scope = snapshot.options.confirm_outages

@@ -10,6 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Complexes
 from pp_discrete_opf.cache import Cache
+from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InputError, warn
 from pp_discrete_opf.grid import checks
 from pp_discrete_opf.grid.columns import numbers
@@ -212,19 +213,23 @@ class Snapshot:
             (problem.network, problem.sources, len(problem.regulators), curves), make
         )
 
-    @cached_property
-    def present_outages(self) -> Assessment | None:
+    def present_outages(self, clock: Clock) -> Assessment | None:
         """At the present setpoints, with each tap where it stands."""
-        if self.outages is None or self.before is None:
+        if self.outages is None or (before := self.before) is None:
             return None
         standing = self.problem.as_it_stands()
-        return self._check_of(standing).assess(standing, self.before.state)
+        return self._kept.get(
+            "outages", lambda: self._check_of(standing).assess(standing, before.state, clock)
+        )
 
-    @property
-    def violations_before(self) -> list[Reading] | None:
+    @cached_property
+    def _kept(self) -> Cache:
+        return Cache(1)
+
+    def violations_before(self, clock: Clock) -> list[Reading] | None:
         if self.before is None:
             return None
-        outages = self.present_outages
+        outages = self.present_outages(clock)
         return [*self.before.violations, *(outages.violations() if outages else ())]
 
     def warn_of_doubtful_input(self, net: pandapowerNet, profiled: Collection[Cell] = ()) -> None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
@@ -11,6 +13,7 @@ from pp_discrete_opf.methods.ranking import best_within_violations, run_ranked
 from pp_discrete_opf.methods.scoring import Judge
 from pp_discrete_opf.methods.strategy import Answer
 from pp_discrete_opf.powerflow.reachable import with_reachable_setpoints
+from pp_discrete_opf.powerflow.readings import Reading
 from pp_discrete_opf.powerflow.trial import TrialFlow
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.solvers.nlp import interrupts_restored
@@ -28,12 +31,25 @@ def solve(snapshot: Snapshot, clock: Clock, may_switch: bool = True) -> Outcome:
     """Switches and running gens change the equations, and so are loops around the rest."""
     solve_scenario = functools.partial(_solve_scenario, clock=clock)
     with_best_gens = functools.partial(best_commitment, solve=solve_scenario, clock=clock)
-    try:
+    with _ended_by_time(snapshot, clock):
         return with_status(best_topology(snapshot, with_best_gens, clock, may_switch), clock)
-    except OutOfTimeError:
-        before = snapshot.before
-        violations = (before and before.violations) or snapshot.violations_before or []
-        raise out_of_time(snapshot, clock, violations) from None
+
+
+def violations_before(snapshot: Snapshot, clock: Clock) -> list[Reading] | None:
+    """They come before the search, which may take all the time that is left."""
+    with _ended_by_time(snapshot, clock), clock.timed("read"):
+        return snapshot.violations_before(clock)
+
+
+@contextlib.contextmanager
+def _ended_by_time(snapshot: Snapshot, clock: Clock) -> Iterator[None]:
+    try:
+        yield
+    except OutOfTimeError as error:
+        violations = error.args or (snapshot.before and snapshot.before.violations)
+        with contextlib.suppress(OutOfTimeError):
+            violations = violations or snapshot.violations_before(clock)
+        raise out_of_time(snapshot, clock, violations or []) from None
 
 
 def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:

@@ -38,7 +38,7 @@ from pp_discrete_opf.security.assessment import Assessment
 from pp_discrete_opf.security.lost_supply import LostSupply
 from pp_discrete_opf.studies.secure import warn_of_outages, with_resupply
 from pp_discrete_opf.studies.snapshot import Snapshot, Study
-from pp_discrete_opf.studies.solve import solve
+from pp_discrete_opf.studies.solve import solve, violations_before
 from pp_discrete_opf.studies.timeseries.profiles import Profiles, time_index
 from pp_discrete_opf.studies.timeseries.result import (
     ACTIONS_COLUMN,
@@ -155,7 +155,7 @@ class Stepper:
         try:
             snapshot = self.read(profiles, row, screened)
             screened_count = None if screened is None else screened.violation_counts[row]
-            summary |= _before(snapshot, screened_count)
+            summary |= _before(snapshot, screened_count, clock)
             outcome = optimise(snapshot, clock)
             if plans_resupply:
                 outcome = with_resupply(outcome, self.study.options, clock)
@@ -196,11 +196,11 @@ class Stepper:
         return values
 
 
-def _before(snapshot: Snapshot, screened_count: float | None) -> dict[str, Any]:
+def _before(snapshot: Snapshot, screened_count: float | None, clock: Clock) -> dict[str, Any]:
     """What the summary says of the present setpoints."""
     if snapshot.before is None:
         return {} if snapshot.start is None else {"violations_before": screened_count}
-    summary = {"violations_before": float(len(snapshot.violations_before or ()))}
+    summary = {"violations_before": float(len(violations_before(snapshot, clock) or ()))}
     if snapshot.outages is None:
         return summary
     lost = snapshot.outage_check.cut_off.lost_supply(snapshot.before.tables)
