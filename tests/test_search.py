@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from helpers import (
     DATA,
+    assert_replays,
     bus,
     cable,
     enumerated_optimum,
@@ -237,3 +238,15 @@ def test_simbench_storages_are_kept_ready_for_a_schedule():
     schedule = ppd.run_schedule_discrete(net, profiles, method="milp", final_soc_percent="free")
     assert schedule.n_left_out == 0
     assert schedule.curtailed_mwh < series.curtailed_mwh - 1
+
+
+def test_a_net_within_its_limits_is_never_called_infeasible():
+    """The first linear step leads beyond the peak of the voltage rise, with no way back."""
+    net = ppd.networks.simbench_case("1-HV-mixed--0-no_sw", 14000, 0)
+    net.sgen["controllable"] = net.ext_grid["controllable"] = False
+    limits = {"min_p_mw": 0.0, "max_p_mw": 2000.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    plants = pp.create_sgens(net, [12, 72, 30, 106, 120, 88], 0.0, controllable=True, **limits)
+    pp.create_poly_costs(net, plants, "sgen", -1.0)
+    ppd.runopp_discrete(net)
+    assert net.res_sgen.p_mw[plants].sum() > 600
+    assert_replays(net)

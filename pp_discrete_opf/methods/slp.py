@@ -65,6 +65,7 @@ def solve(
     radius, last_step = np.full(len(lower), REACH_PU * 1e3), np.zeros(len(lower))
     # The violation at which to stop, once the merit no longer counts.
     enough, last_merit = ACCEPTED_TOLERANCES if until_feasible else None, np.inf
+    least_merit = np.inf  # of the points on the way that keep all limits
     for _ in range(_MOST_STEPS):
         if (
             not point.has_sensitivities
@@ -73,8 +74,10 @@ def solve(
             return None
         down, up = lower - point.controls, upper - point.controls
         is_inside = bool((down <= 0).all() and (up >= 0).all())
+        if is_inside and point.violation <= _ON_THE_LIMIT:
+            least_merit = min(least_merit, point.merit)
         if enough and is_inside and point.violation <= enough:
-            return point
+            return _unless_worse(point, least_merit)
         if active.extend(point):
             last_step = np.zeros(len(lower))  # turning back from a new limit is no zigzag
         reach = np.where(np.isinf(up - down), np.minimum(radius, REACH_PU), radius)
@@ -91,9 +94,10 @@ def solve(
             is_rough = until_feasible and shortest and violation > 1 and not is_limited.any()
             share = _LAST_BIT if is_rough else _SETTLED
             if is_inside and point.violation - violation <= share * violation:
-                return None if is_limited.any() and point.violation < 1e2 else point
+                is_open = is_limited.any() and point.violation < 1e2
+                return None if is_open else _unless_worse(point, least_merit)
         elif is_inside and point.violation <= _ON_THE_LIMIT and _is_flat(point, merit):
-            return point
+            return _unless_worse(point, least_merit)
         following = None
         for _ in range(_MOST_HALVINGS):
             following = space.solve(np.clip(point.controls + step, lower, upper), point)
@@ -105,12 +109,18 @@ def solve(
         point = following
         is_small = (abs(step) <= _SMALL_STEP * span).all() and not is_limited.any()
         if is_inside and is_small and point.violation <= _ON_THE_LIMIT:
-            return point
+            return _unless_worse(point, least_merit)
         zigzags = (step * last_step < 0) & (abs(step) > 0.4 * abs(last_step))
         radius = np.where(is_limited & (step * last_step > 0), 1.5 * radius, radius)
         radius = np.where(zigzags, 0.5 * abs(step), radius)
         last_step = np.where(step != 0, step, last_step)
     return None
+
+
+def _unless_worse(end: Point, least_merit: float) -> Point | None:
+    """A long step can lead into another valley, such as that beyond the peak of a voltage rise."""
+    is_dearer = end.merit > least_merit + _SETTLED * max(1.0, abs(least_merit))
+    return None if is_dearer or (least_merit < np.inf and not end.is_feasible) else end
 
 
 def _is_flat(point: Point, predicted_merit: float) -> bool:
