@@ -80,6 +80,17 @@ class Circuit:
         self._read_units(problem, cases)
         self._read_admittances(problem.regulators, cases)
 
+    @cached_property
+    def case_of(self) -> Ints:
+        """Per variable. Those of the extension count for the intact grid."""
+        case_of, cases = np.zeros(self.size, int), np.arange(len(self.networks))
+        case_of[: 2 * self.node_count] = np.tile(np.repeat(cases, np.diff(self.first_nodes)), 2)
+        for variables in (self.p, self.q, self.positions):
+            case_of[variables] = cases[:, None]
+        case_of[self.imbalances] = cases[: len(self.imbalances)]
+        case_of[self.saturable.setpoints] = self.saturable.cases
+        return case_of
+
     def _by_node(self, values: Sequence[Any]) -> Any:
         stacked = np.concatenate(values)
         ordered = np.empty_like(stacked)

@@ -153,10 +153,9 @@ class Controls:
         self._control, self._factors = control.astype(int), factors[:, None]
         self.fixed_variables = self.variables[self._control < 0]
         order = np.flatnonzero(self._control >= 0)
-        order = order[np.argsort(self._control[order], kind="stable")]
-        starts = np.searchsorted(self._control[order], np.arange(len(self) + 1))
-        arrays = (factors[order], self.variables[order], starts)
-        self._transposed = csr_matrix(arrays, (len(self), circuit.size))
+        rows = circuit.case_of[self.variables[order]] * len(self) + self._control[order]
+        shape = (len(problem.cases) * len(self), circuit.size)
+        self._transposed = csr_matrix((factors[order], (rows, self.variables[order])), shape)
         # A control is read back from the first variable that equals it.
         self.first_variables = np.zeros(len(self), int)
         equal = order[(factors[order] == 1) & (offsets[order] == 0)][::-1]
@@ -173,8 +172,9 @@ class Controls:
         return z[self.first_variables]
 
     def chain(self, by_variables: Floats) -> Floats:
-        """d/dcontrols = (dz/dcontrols)ᵀ·d/dz, with a column per function."""
-        return self._transposed @ by_variables
+        """d/dcontrols = (dz/dcontrols)ᵀ·d/dz, by case, control and column of `by_variables`."""
+        shape = (len(self._problem.cases), len(self), by_variables.shape[1])
+        return (self._transposed @ by_variables).reshape(shape)
 
     def bounds(self, remaining: Remaining) -> tuple[Floats, Floats]:
         """Each setting between its lowest and highest level, and the others' selectors at 0."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,21 @@ from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.powerflow.circuit import Circuit
 
 _DIFFERENCE_STEP = 1e-6  # of central differences, where rounding and curvature both err little
+
+
+class Gradients(NamedTuple):
+    """The entries of a matrix with a row per variable. Those at one place add up."""
+
+    variables: Ints
+    columns: Ints
+    values: Floats
+
+    def dense(self, size: int, first: int = 0, count: int = 1) -> Floats:
+        """So many columns from the `first` on."""
+        is_taken = (self.columns >= first) & (self.columns < first + count)
+        places = (self.columns[is_taken] - first) * size + self.variables[is_taken]
+        summed = np.bincount(places, self.values[is_taken], size * count)
+        return summed.astype(float, copy=False).reshape(count, size).T
 
 
 class Quantities:
@@ -67,9 +82,9 @@ class Quantities:
         added = [function(*z[variables]) for variables, function in self._added]
         return np.concatenate([z, loadings, [losses, *added]])
 
-    def gradients(self, z: Floats, sums: Ints, quantities: Ints, factors: Floats) -> Floats:
+    def gradients(self, z: Floats, sums: Ints, quantities: Ints, factors: Floats) -> Gradients:
         """At one point, a column ∂/∂z for each sum Σ factor·quantity; `sums` numbers the terms."""
-        size, count = self._circuit.size, int(sums.max(initial=0)) + 1
+        size = self._circuit.size
         is_direct = quantities < size
         terms = [(quantities[is_direct], sums[is_direct], factors[is_direct])]
         loading_terms = np.flatnonzero(~is_direct & (quantities < self.losses))
@@ -81,9 +96,7 @@ class Quantities:
         for at in np.flatnonzero(quantities >= self.losses).tolist():
             variables, slopes = self._derivatives(z, int(quantities[at]))
             terms.append((variables, np.full(len(variables), sums[at]), factors[at] * slopes))
-        variables, columns, values = (np.concatenate(part) for part in zip(*terms, strict=True))
-        gradients = np.bincount(columns * size + variables, values, size * count)
-        return gradients.astype(float, copy=False).reshape(count, size).T
+        return Gradients(*(np.concatenate(part) for part in zip(*terms, strict=True)))
 
     def _loading_derivatives(self, z: Floats, entries: Ints) -> tuple[Ints, Floats]:
         """d|I| = Re(conj(I)·dI)/|I|, and d|S| = |V|·d|I| + |I|·d|V|."""

@@ -187,21 +187,32 @@ class Point:
             return space.constant_gradient
         slopes = space.problem.objective_weight * space.quadratic.slopes(self.values)
         sums = np.zeros(len(slopes), int)
-        gradient = self._by_controls(sums, space.quadratic.quantities, slopes)[0]
+        gradient = self._by_controls(sums, space.quadratic.quantities, slopes, 1)[0]
         space.constant_gradient = None if space.is_curved else gradient
         return gradient
 
     def sensitivities(self, rows: Ints) -> Floats:
         """d(excess)/d(controls) for these rows alone, by one adjoint solve each."""
-        known, size = self._sensitivities, self.space.batch_size
-        new = [row for row in dict.fromkeys(rows.tolist()) if row not in known]
-        for first in range(0, len(new), size):
-            batch = new[first : first + size]
-            gradients = self._by_controls(*self.space.rows.terms(np.array(batch)))
-            known.update(zip(batch, gradients, strict=True))
+        known = self._sensitivities
+        if new := [row for row in dict.fromkeys(rows.tolist()) if row not in known]:
+            slopes = self._by_controls(*self.space.rows.terms(np.array(new)), len(new))
+            known.update(zip(new, slopes, strict=True))
         shape = (len(rows), len(self.controls))
         return np.array([known[row] for row in rows.tolist()]).reshape(shape)
 
-    def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats) -> Floats:
-        gradients = self.space.quantities.gradients(self.z, sums, quantities, factors)
-        return self.space.controls.chain(self.jacobian.sensitivities(gradients)).T
+    def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats, count: int) -> Floats:
+        """The cases are islands, so one adjoint solve serves a sum in each of them."""
+        space, circuit = self.space, self.space.circuit
+        gradients = space.quantities.gradients(self.z, sums, quantities, factors)
+        keys = circuit.case_of[gradients.variables] * count + gradients.columns
+        pieces, piece_of = np.unique(keys, return_inverse=True)
+        cases, sums = np.divmod(pieces, count)
+        columns = np.arange(len(pieces)) - np.searchsorted(cases, cases)
+        packed, width = gradients._replace(columns=columns[piece_of]), columns.max(initial=-1) + 1
+        slopes = np.zeros((count, len(space.controls)))
+        for first in range(0, width, space.batch_size):
+            batch = packed.dense(circuit.size, first, min(space.batch_size, width - first))
+            by_case = space.controls.chain(self.jacobian.sensitivities(batch))
+            for at in np.flatnonzero(columns // space.batch_size == first // space.batch_size):
+                slopes[sums[at]] += by_case[cases[at], :, columns[at] - first]
+        return slopes
