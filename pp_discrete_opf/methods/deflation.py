@@ -21,8 +21,8 @@ Levels = tuple[int, ...]
 _TIE = 1e-7
 # Backtracking is exponential at worst; this keeps it to about the solves of one more descent.
 _MOST_BACKTRACKS = 40
-# Against a known solution. Parts that deflate side by side fall behind it in about five; where
-# taps tie them into one, each solve removes a single level.
+# Against a known solution. Parts that deflate side by side fall behind it in about five, and
+# each solve puts one device of each part on a level at best.
 _MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
@@ -68,15 +68,20 @@ class _Deflation:
         self._backtracks = 0
 
     def run(self, relaxed: Point, below: float) -> Solution | None:
+        for device in self._search.held:
+            self._remaining[device] = (self._search.nearest(relaxed.settings)[device],)
         point: Point | None = relaxed
         if self._on_pyomo and "pyomo" not in self._search.stages["relaxation"].forms:
             point = self._solve(relaxed) or relaxed
         last_solve = self._search.relaxation.solves + _MOST_SOLVES_TO_WIN
         while point is not None and self._is_open:
-            is_spent = self._search.relaxation.solves >= last_solve
-            if point.merit >= below or (is_spent and below < math.inf):
+            if point.merit >= below:
                 return None
-            point = self._round(point)
+            movers = self._movers(point)
+            removals_left = len(movers) * (last_solve - self._search.relaxation.solves)
+            if below < math.inf and movers and _count_between_levels(point) > removals_left:
+                return None
+            point = self._round(point, movers)
             while point is None and self._backtracks < _MOST_BACKTRACKS and self._trail:
                 point = self._backtrack()
         if point is None:
@@ -89,7 +94,8 @@ class _Deflation:
     def _is_open(self) -> bool:
         return any(len(levels) > 1 for levels in self._remaining)
 
-    def _round(self, point: Point) -> Point | None:
+    def _movers(self, point: Point) -> list[_Removal]:
+        """Remove levels until, in each part, the next removal would move the point."""
         movers = []
         for scores in self._scores(point):
             while (step := scores.worst(self._remaining)) is not None:
@@ -99,6 +105,9 @@ class _Deflation:
                     break
                 self._remove(step)
                 self._note(step, point, resolved=False)
+        return movers
+
+    def _round(self, point: Point, movers: list[_Removal]) -> Point | None:
         if len(movers) > 1:
             for step in movers:
                 self._remove(step)
@@ -125,7 +134,7 @@ class _Deflation:
         rows = active.rows if point.has_sensitivities else devices[:0]
         slopes = active.slopes(point) if len(rows) else point.sensitivities(rows)
         positions = np.flatnonzero(np.array(search.space.controls.kinds) != "p")
-        for part in split(slopes, positions):
+        for part in split(slopes, positions, search.held):
             members = part.columns[part.columns < len(devices)]
             limits = rows[part.rows], slopes[part.rows]
             yield _Scores(self._scorer, point, self._remaining, members, limits, True)
@@ -180,6 +189,11 @@ class _Deflation:
         self._search.history.append(
             Elimination(step.device, step.level, step.score, cost, resolved, action, step.by_runpp)
         )
+
+
+def _count_between_levels(point: Point) -> int:
+    pairs = zip(point.space.problem.devices, point.settings.tolist(), strict=True)
+    return sum(setting not in device.levels for device, setting in pairs)
 
 
 def _spans(point: Point, device: int, levels: Levels) -> bool:

@@ -80,8 +80,8 @@ class LinearModel:
         limit, gap = MERIT_SCALE * (below - centre.smooth_merit), MERIT_SCALE * gap
         pick = None
         if len(self._counts) >= FEWEST_DEVICES_TO_SPLIT and not self._is_thorough:
-            parts = split(effects, self._always_linked(effects.shape[1]))
-            if len(parts) > 2 or len(parts[-1].columns):
+            parts = split(effects, self._always_linked(effects.shape[1]), search.held)
+            if len(parts) > 2 or len(parts[-1].columns) or search.held:
                 pick = self._by_parts(program, parts, every.rows[kept], centre, rejected, gap)
         if pick is None:
             incumbent = None if search.best is None else search.best.choice

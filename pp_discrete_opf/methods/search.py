@@ -56,6 +56,9 @@ class Search:
         self.relaxation, self.clock = relaxation, relaxation.clock
         self.space, self.devices = relaxation.space, relaxation.devices
         self.relaxed: Point | None = None
+        # Devices that are searched no further, and the relaxed point with them on their levels.
+        self.held: list[int] = []
+        self.bound: Point | None = None
         self.tried: dict[Choice, Point | None] = {}
         self.solutions: list[Solution] = []  # each better than the one before
         self.stages: dict[str, Stage] = {}
@@ -87,9 +90,9 @@ class Search:
 
     @property
     def is_near_relaxation(self) -> bool:
-        if self.best is None or self.relaxed is None:
+        if self.best is None or (bound := self.bound or self.relaxed) is None:
             return False
-        return abs(self.best.point.merit - self.relaxed.merit) < self.accepted_distance
+        return abs(self.best.point.merit - bound.merit) < self.accepted_distance
 
     @property
     def merit_to_beat(self) -> float:

@@ -127,24 +127,29 @@ def _is_flat(point: Point, predicted_merit: float) -> bool:
     return point.merit - predicted_merit <= _SMALL_GAIN * max(1.0, abs(point.merit))
 
 
-def _step(
-    point: Point, active: ActiveSet, down: Floats, up: Floats, clock: Clock
-) -> tuple[Floats, float, float] | None:
-    """The LP's move, and the merit and worst violation that it predicts."""
+def step_program(point: Point, active: ActiveSet, down: Floats, up: Floats) -> highs.Program:
+    """In the moves of the controls, the epigraph variables, and last the worst violation."""
     rows = active.rows
     model, is_hard = tangent(point, rows, active.slopes(point)), point.space.is_hard[rows]
     dearest = max(1.0, abs(model.cost[: len(down)]).max(initial=0.0) / MERIT_SCALE)
-    program = highs.Program(
+    return highs.Program(
         np.append(model.cost, _VIOLATION_PRICE * dearest),
         np.hstack([model.matrix, -1.0 * is_hard[:, None]]),
         model.upper,
         np.concatenate([down, model.floors, [0.0]]),
         np.concatenate([up, np.full(len(model.floors) + 1, np.inf)]),
     )
-    x = _solved(program, clock)
+
+
+def _step(
+    point: Point, active: ActiveSet, down: Floats, up: Floats, clock: Clock
+) -> tuple[Floats, float, float] | None:
+    """The LP's move, and the merit and worst violation that it predicts."""
+    posed = step_program(point, active, down, up)
+    x = _solved(posed, clock)
     if x is None:
         return None
-    merit = point.smooth_merit + float(model.cost @ x[:-1]) / MERIT_SCALE
+    merit = point.smooth_merit + float(posed.cost[:-1] @ x[:-1]) / MERIT_SCALE
     return x[: len(down)], merit, x[-1] / SCALED_TOLERANCE
 
 

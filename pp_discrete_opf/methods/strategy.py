@@ -8,6 +8,7 @@ from typing import Literal
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.grid.problem import Problem, State
+from pp_discrete_opf.methods import positions
 from pp_discrete_opf.methods.branch_and_bound import branch_and_bound
 from pp_discrete_opf.methods.deflation import deflate, runs_on_pyomo
 from pp_discrete_opf.methods.milp import SequentialMilp
@@ -137,9 +138,13 @@ def _refine(
     The default so takes the path of method="milp", and is never worse.
     """
     name = "milp" if options.method == "milp" else "refinement"
-    milp, failure = SequentialMilp(search, relaxed), None
+    failure = None
     with search.stage(name):
         search.offer(search.best)
+        if positions.suits(search):
+            positions.hold_positions(search, relaxed)
+        relaxed = search.bound or relaxed
+        milp = SequentialMilp(search, relaxed)
         milp.run_from(relaxed)
     if search.best is None:
         failure = _least_violating_choice(search, relaxed, options)

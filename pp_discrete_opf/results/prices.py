@@ -80,7 +80,9 @@ def _bus_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
     quantities = np.concatenate([space.quadratic.quantities, quantities])
     factors = np.concatenate([space.quadratic.slopes(point.values), factors * multipliers[places]])
     gradient = space.quantities.gradients(point.z, np.zeros_like(quantities), quantities, factors)
-    by_node = point.jacobian.multipliers(gradient.dense(circuit.size)).reshape(-1, 2) / circuit.base_mva
+    by_node = (
+        point.jacobian.multipliers(gradient.dense(circuit.size)).reshape(-1, 2) / circuit.base_mva
+    )
     total = np.zeros((len(space.problem.bus_demand_mva), 2))
     for nodes, network in zip(circuit.nodes, circuit.networks, strict=True):
         total += by_node[nodes[network.bus_nodes]] * network.is_bus_supplied[:, None]

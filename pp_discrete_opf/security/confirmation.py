@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Literal
 
@@ -42,11 +42,19 @@ class OutageConfirmation:
         self.runpp, self.problem, self.check, self.intact = runpp, problem, check, intact
 
     def confirm(
-        self, found: Assessment, scope: Scope, actions: Mapping[int, Action] | None = None
+        self,
+        found: Assessment,
+        scope: Scope,
+        actions: Mapping[int, Action] | None = None,
+        named: Collection[str] = (),
     ) -> Assessment:
-        """The same assessment with `runpp`'s values, and with the actions."""
+        """The same assessment with `runpp`'s values, and with the actions.
+
+        The outages with a `named` label go to `runpp` whatever the scope.
+        """
         everything = set(np.flatnonzero(self.check.cut_off.has_slack).tolist())
         chosen = everything if scope == "all" else everything & _chosen(found, scope)
+        chosen |= {at for at in everything if found.outages[at].label in named}
         measured = Measured(found.measured.values.copy(), found.measured.is_held.copy())
 
         def run(outages: set[int]) -> None:

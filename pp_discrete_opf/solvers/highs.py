@@ -33,6 +33,8 @@ _OPTIONS = {
 _WHOLE = 1e-6  # ten times the feasibility tolerance
 # Per solve of a dive. It then takes about ten, and ends as well as with one column at a time.
 _SHARE_ROUNDED = 0.25
+# After twice that, each solve only passes the last few fractions on to other columns.
+_MOST_DIVE_SOLVES = 20
 # With these, there is a point or there is none; any other status is a breakdown.
 _ORDERLY = (
     _Status.kOptimal,
@@ -107,13 +109,9 @@ def dive(program: Program, gap: float, seconds: float) -> Floats:
     It ends once rounding all costs less than `gap`. The answer need not keep the rows.
     """
     highs, x = _loaded(program, {"time_limit": seconds, "presolve": "off"}), program.lowest
-    while True:
-        _run_on_one_thread(highs)
-        if highs.getModelStatus() == _Status.kTimeLimit:
-            raise OutOfTimeError
-        if highs.getModelStatus() != _Status.kOptimal:
+    for _ in range(_MOST_DIVE_SOLVES):
+        if (relaxed := _solved_again(highs)) is None:
             return x
-        relaxed = np.array(highs.getSolution().col_value)
         x = np.floor(relaxed + _WHOLE)
         fractional = np.flatnonzero(relaxed - x > _WHOLE)
         if not len(fractional) or abs(program.cost) @ (relaxed - x) < gap:
@@ -121,6 +119,42 @@ def dive(program: Program, gap: float, seconds: float) -> Floats:
         dearest = fractional[np.argsort(-abs(program.cost[fractional]), kind="stable")]
         fixed = dearest[: math.ceil(_SHARE_ROUNDED * len(dearest))].astype(np.int32)
         highs.changeColsBounds(len(fixed), fixed, x[fixed], x[fixed])
+    return x
+
+
+def round_to(values: Mapping[int, Floats], program: Program, seconds: float) -> Floats | None:
+    """A linear program's optimum with some columns on one of their `values`, which ascend.
+
+    The column that is farthest from one takes the better of its two, until none is left between.
+    """
+    highs = _loaded(program, {"time_limit": seconds, "presolve": "off"})
+
+    def fixed(column: int, value: float) -> tuple[float, Floats | None]:
+        highs.changeColBounds(column, value, value)
+        x = _solved_again(highs)
+        return math.inf if x is None else float(program.cost @ x), x
+
+    x = _solved_again(highs)
+    while x is not None:
+        distances = {column: abs(ends - x[column]).min() for column, ends in values.items()}
+        column = max(distances, key=distances.__getitem__)
+        if distances[column] < _WHOLE:
+            break
+        above = int(np.searchsorted(values[column], x[column]))
+        sides = {value: fixed(column, value) for value in values[column][[above - 1, above]]}
+        better = min(sides, key=lambda value: sides[value][0])
+        highs.changeColBounds(column, better, better)
+        x = sides[better][1]
+    return x
+
+
+def _solved_again(highs: highspy.Highs) -> Floats | None:
+    """From the last basis. None without an optimum."""
+    _run_on_one_thread(highs)
+    if highs.getModelStatus() == _Status.kTimeLimit:
+        raise OutOfTimeError
+    is_optimal = highs.getModelStatus() == _Status.kOptimal
+    return np.array(highs.getSolution().col_value) if is_optimal else None
 
 
 def _loaded(program: Program, options: Mapping[str, Any]) -> highspy.Highs:

@@ -52,10 +52,10 @@ def confirmed_with_outages(
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
     scope: Scope = snapshot.options.confirm_outages
-    if scope == "critical" and clock.is_up:
+    if scope == "critical" and (clock.is_up or secured.unsecurable):
         scope = "near"  # an unfinished search may leave every outage far beyond a limit
     security = Security(
-        after=confirmation.confirm(found, scope, secured.actions),
+        after=confirmation.confirm(found, scope, secured.actions, secured.unsecurable),
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
         confirmation=confirmation,
