@@ -73,17 +73,21 @@ def _multipliers(point: Point, rows: Ints, devices_are_free: bool) -> Floats | N
     return None if found is None else abs(found.multipliers) * model.row_scales / MERIT_SCALE
 
 
-def _bus_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
-    """d(objective + Σ multiplier·row)/d(demand), summed over the cases, which share the demand."""
+def node_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
+    """d(objective + Σ multiplier·row)/d(demand) of P and Q, per node of the circuit."""
     space, circuit = point.space, point.space.circuit
     places, quantities, factors = space.rows.terms(rows)
     quantities = np.concatenate([space.quadratic.quantities, quantities])
     factors = np.concatenate([space.quadratic.slopes(point.values), factors * multipliers[places]])
     gradient = space.quantities.gradients(point.z, np.zeros_like(quantities), quantities, factors)
-    by_node = (
-        point.jacobian.multipliers(gradient.dense(circuit.size)).reshape(-1, 2) / circuit.base_mva
-    )
-    total = np.zeros((len(space.problem.bus_demand_mva), 2))
+    by_balance = point.jacobian.multipliers(gradient.dense(circuit.size))
+    return by_balance.reshape(-1, 2) / circuit.base_mva
+
+
+def _bus_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
+    """Summed over the cases, which share the demand."""
+    circuit, by_node = point.space.circuit, node_prices(point, rows, multipliers)
+    total = np.zeros((len(point.space.problem.bus_demand_mva), 2))
     for nodes, network in zip(circuit.nodes, circuit.networks, strict=True):
         total += by_node[nodes[network.bus_nodes]] * network.is_bus_supplied[:, None]
     return total.T + 0.0  # without negative zeros

@@ -24,9 +24,9 @@ from pp_discrete_opf.security.assessment import Assessment, ConfirmedAction
 from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.monitor import Measured
 
-# The sample and the outages that diverge always go to runpp. "near" adds those near a limit, and
-# "critical" those beyond one as well.
-Scope = Literal["near", "critical", "all"]
+# A sample always goes to runpp. "near" adds the outages near a limit and those that diverge, and
+# "critical" those beyond a limit as well.
+Scope = Literal["sample", "near", "critical", "all"]
 
 # In multiples of the tolerance. So near a limit, an outage is runpp's to decide; so far from
 # runpp's values, our solver's cannot be trusted with the others.
@@ -153,7 +153,7 @@ class OutageConfirmation:
 def _chosen(found: Assessment, scope: Scope) -> set[int]:
     excess = found.worst_excess
     is_near = (excess > -_NEAR) & (scope == "critical" or excess < _NEAR)
-    is_chosen = is_near | ~found.measured.converged
+    is_chosen = (is_near | ~found.measured.converged) & (scope != "sample")
     # A false "secure" is what the sample is to find, so the secure ones come first.
     by_margin = np.lexsort((-excess, excess > 1)).tolist()
     by_kind = {found.outages[at].table: at for at in reversed(by_margin)}

@@ -112,6 +112,9 @@ class SecureSearch:
         may_stop = self._options.on_infeasible == "raise"
         while True:
             self._clock.tick("outages")
+            # Beside the others, a hopeless outage takes a solver many times as long to tell.
+            for key in _worst(self._violated(found, None))[: int(may_stop)]:
+                self._verdict(key, state)
             if may_stop and set(self._verdicts.values()) - {"feasible"}:
                 may_stop = False
                 if verdict := self._unsecurable(found, state):

@@ -52,7 +52,9 @@ def confirmed_with_outages(
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
     scope: Scope = snapshot.options.confirm_outages
-    if scope == "critical" and (clock.is_up or secured.unsecurable):
+    if scope == "critical" and secured.unsecurable:
+        scope = "sample"  # the error names no other outage
+    elif scope == "critical" and clock.is_up:
         scope = "near"  # an unfinished search may leave every outage far beyond a limit
     security = Security(
         after=confirmation.confirm(found, scope, secured.actions, secured.unsecurable),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,12 +14,17 @@ from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.powerflow.stacks import Flows, solve_flows
 from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import Point
+from pp_discrete_opf.results.prices import node_prices
 from pp_discrete_opf.scenario.cases import Cases, first_points
+from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.states import GridState, StagedCases
 from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed, starts
 
 # A limit that does not bind yet has no price. Removing 0.1 pu is taken to need 1 pu of power.
 _POWER_PER_VOLTAGE = 10.0
+# For the moves around one topology, over all their power flows: the time of about 50 runpp.
+_MOST_ESTIMATED_NODES = 400_000
+_FEWEST_ESTIMATED = 100  # those of a few rings
 
 
 def estimate(
@@ -51,6 +57,46 @@ def estimate(
         value = lifted + VIOLATION_PRICE * scale * np.where(violation > 0, 1 + violation, 0.0)
     lifted = lifted if near.is_feasible else value
     return np.where(converged, value, np.inf), np.where(converged, lifted, np.inf)
+
+
+def worth_estimating(
+    wiring: Wiring, topologies: set[Topology], parent: Topology, near: Relaxed
+) -> set[Topology]:
+    """In a large grid, those whose operations lie between the most unlike nodal prices.
+
+    A move gains by leading power from where it is cheap to where it is dear.
+    """
+    point = near.point
+    if point is None or not near.is_feasible or not len(near.prices[0]):
+        return topologies
+    circuit = point.space.circuit
+    most = max(_FEWEST_ESTIMATED, _MOST_ESTIMATED_NODES // circuit.node_count)
+    if len(topologies) <= most:
+        return topologies
+    prices = node_prices(point, *near.prices)[:, 0]
+    # Each node also counts the prices at the far ends of its branches.
+    lowest, highest = np.append(prices, np.inf), np.append(prices, -np.inf)
+    is_on = np.repeat(np.concatenate([network.is_on for network in circuit.networks]), 2)
+    ends, far_ends = circuit.near[is_on], circuit.near.reshape(-1, 2)[:, ::-1].ravel()[is_on]
+    np.minimum.at(lowest, ends, prices[far_ends])
+    np.maximum.at(highest, ends, prices[far_ends])
+    # By case and point; an unsupplied point has no price.
+    places = np.array(
+        [np.append(own, -1)[nodes] for own, nodes in zip(circuit.nodes, near.nodes, strict=True)]
+    )
+    points_of: dict[int, list[int]] = defaultdict(list)
+    for edge, at in zip(wiring.row_edges.tolist(), wiring.row_operations.tolist(), strict=True):
+        points_of[at] += [wiring.starts[edge], wiring.ends[edge]] * (edge >= 0)
+
+    def spread(topology: Topology) -> float:
+        nodes = places[:, [point for at in topology ^ parent for point in points_of[at]]]
+        top, bottom = highest[nodes].max(1, initial=-np.inf), lowest[nodes].min(1, initial=np.inf)
+        return float((top - bottom).clip(0).sum())
+
+    ranked = sorted(
+        topologies, key=lambda topology: (-spread(topology), len(topology), sorted(topology))
+    )
+    return set(ranked[:most])
 
 
 def uncurtailed_violations(

@@ -10,7 +10,11 @@ from itertools import islice
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.security.states import INTACT
-from pp_discrete_opf.studies.switching.estimates import estimate, uncurtailed_violations
+from pp_discrete_opf.studies.switching.estimates import (
+    estimate,
+    uncurtailed_violations,
+    worth_estimating,
+)
 from pp_discrete_opf.studies.switching.exchanges import OpenPoints, open_points
 from pp_discrete_opf.studies.switching.least_losses import hopeless, proposals
 from pp_discrete_opf.studies.switching.relaxations import Relaxations, Relaxed
@@ -85,7 +89,7 @@ class Exploration:
     def _move_open_points(self) -> None:
         """The currents follow the voltages, and so each new best is a new start."""
         while points := self._open_points(start := self.best):
-            self._relax_best(self._add(proposals(points, self._clock), start.guide))
+            self._relax_best(self._add(proposals(points, self._clock), start))
             if self.best is start:
                 return
 
@@ -101,7 +105,7 @@ class Exploration:
                 misses += 1
             elif split is not best:
                 split = best
-                self._relax_best(self._add(self._moves.splits(best.topology), best.guide))
+                self._relax_best(self._add(self._moves.splits(best.topology), best))
             else:
                 return
 
@@ -147,7 +151,7 @@ class Exploration:
         around = self._moves.around(parent.topology)
         if is_feasible and (points := self._open_points(parent)):
             around -= hopeless(points)
-        neighbours = self._add(around, parent.guide)
+        neighbours = self._add(around, parent)
         self._relax_best(neighbours)
         if is_best:
             self._relax_transfers(parent, neighbours)
@@ -185,7 +189,7 @@ class Exploration:
             for subset in self._moves.around(candidate.topology)
             if subset < candidate.topology
         }
-        self._add(subsets, candidate.guide)
+        self._add(subsets, candidate)
         known = [
             self.candidates[subset]
             for subset in sorted(subsets, key=sorted)
@@ -193,15 +197,18 @@ class Exploration:
         ]
         return [shorter for shorter in known if self.is_allowed(shorter)]
 
-    def _add(self, topologies: set[Topology], guide: Relaxed) -> list[Candidate]:
+    def _add(self, topologies: set[Topology], parent: Candidate) -> list[Candidate]:
         """Estimate those that are allowed, and are no longer way to a circuit that is known."""
-        new = {}
-        for topology, signature in self._moves.allowed(topologies - self._seen, self._clock):
+        new, topologies = {}, topologies - self._seen
+        if not (self._moves.are_enumerated or self._is_about_losses):
+            wiring = self._moves.rules.wiring
+            topologies = worth_estimating(wiring, topologies, parent.topology, parent.guide)
+        for topology, signature in self._moves.allowed(topologies, self._clock):
             effort = self._effort(topology)
             if effort < self._efforts.get(signature, math.inf):
                 self._efforts[signature], new[signature] = effort, topology
         self._seen |= topologies
-        return self._estimate(list(new.values()), guide)
+        return self._estimate(list(new.values()), parent.guide)
 
     def _estimate(self, topologies: list[Topology], guide: Relaxed) -> list[Candidate]:
         found, size = [], self._moves.rules.wiring.batch_size
