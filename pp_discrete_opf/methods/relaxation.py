@@ -37,6 +37,7 @@ class Relaxation:
         self.active = ActiveSet(self.space)
         self.full_space = FullSpace(self.space, options, clock)
         self.solves = 0
+        self.below = np.inf  # of an optimum above this merit, neither point nor value is needed
         self.forms: set[str] = set()  # those that were used since it was last cleared
         self.breakdown: str | None = None  # the solver's word, if the last solve failed
         self._uses_slp = not options.names_a_solver and slp.suits(self.space)
@@ -66,7 +67,7 @@ class Relaxation:
             if self._uses_slp and not on_pyomo:
                 self.solves += 1
                 self.forms.add("controls")
-                point = slp.solve(self.active, lower, upper, start, self.clock)
+                point = slp.solve(self.active, lower, upper, start, self.clock, below=self.below)
                 if point is not None:
                     return _if_feasible(point)
         guess = start.z if isinstance(start, Point) else start

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.errors import warn
+from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.reduced.space import Point
@@ -21,9 +22,17 @@ Choice = tuple[int, ...]  # per device, the number of its level
 # Merits closer than this are equal, and the solution found first stands.
 SAME_MERIT = 3e-7
 # Many small steps come this near the relaxation at once, and closing the rest takes most of a run.
-_ACCEPTED_DISTANCE = 1e-3
+ACCEPTED_DISTANCE = 1e-3
 # SimBench's LV, MV and HV grids are below it. In its larger ones the last stages gained nothing.
 _MOST_NODES_FOR_ALL_STAGES = 500
+
+
+def is_vast(problem: Problem) -> bool:
+    """Whether there are so many devices and nodes that a pass over all levels takes long."""
+    node_count = sum(case.network.node_count for case in problem.cases)
+    return (
+        len(problem.devices) >= FEWEST_DEVICES_TO_SPLIT and node_count > _MOST_NODES_FOR_ALL_STAGES
+    )
 
 
 @dataclass(frozen=True)
@@ -70,13 +79,8 @@ class Search:
         return self.solutions[-1] if self.solutions else None
 
     @property
-    def is_large(self) -> bool:
-        return len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
-
-    @property
     def is_vast(self) -> bool:
-        """Whether there are so many devices and nodes that a pass over all levels takes long."""
-        return self.is_large and self.space.circuit.node_count > _MOST_NODES_FOR_ALL_STAGES
+        return is_vast(self.space.problem)
 
     @property
     def accepted_distance(self) -> float:
@@ -84,8 +88,9 @@ class Search:
 
         A share of the merit means nothing for a cost, which may hold any constant.
         """
-        if self.relaxed and self.is_large and self.space.problem.objective.prefers_present_state:
-            return _ACCEPTED_DISTANCE * self.relaxed.merit
+        is_large = len(self.devices) >= FEWEST_DEVICES_TO_SPLIT
+        if self.relaxed and is_large and self.space.problem.objective.prefers_present_state:
+            return ACCEPTED_DISTANCE * self.relaxed.merit
         return 0.0
 
     @property

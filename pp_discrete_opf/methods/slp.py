@@ -55,10 +55,12 @@ def solve(
     clock: Clock,
     until_feasible: bool = False,
     shortest: bool = False,
+    below: float = np.inf,
 ) -> Point | None:
     """A local optimum, or else a point of locally least violation; None if undecided.
 
     `until_feasible` asks for no optimum. The `shortest` way to the limits ignores the objective.
+    It ends where it is once the tangents promise no merit `below` that.
     """
     space, point = start.space, start
     span = np.minimum(space.controls.upper - space.controls.lower, REACH_PU)
@@ -86,6 +88,8 @@ def solve(
         if planned is None:
             return None
         step, merit, violation = planned
+        if merit > below and is_inside and violation <= _ON_THE_LIMIT:
+            return point
         if active.is_large and abs(merit - last_merit) <= _SETTLED_MERIT * abs(merit):
             enough, shortest = enough or _ON_THE_LIMIT, True
         last_merit = merit if violation <= _ON_THE_LIMIT else np.inf

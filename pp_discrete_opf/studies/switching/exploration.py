@@ -9,6 +9,7 @@ from itertools import islice
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
+from pp_discrete_opf.methods.search import ACCEPTED_DISTANCE, is_vast
 from pp_discrete_opf.security.states import INTACT
 from pp_discrete_opf.studies.switching.estimates import (
     estimate,
@@ -94,12 +95,14 @@ class Exploration:
                 return
 
     def _descend(self) -> None:
-        misses, split = 0, None
+        misses, split, bar = 0, None, math.inf
+        # In a vast grid an expansion is too dear for a gain that a search of its steps would leave.
+        share = ACCEPTED_DISTANCE * (self.floor == 0 and is_vast(self._relaxations.cases.problem))
         while True:
             best = self.best
-            if not best.is_expanded:
+            if not best.is_expanded and (best.score < bar or not share):
                 self._expand(best)
-                misses = 0
+                misses, bar = 0, (1 - share) * best.score
             elif misses < _PATIENCE and (other := self._next()):
                 self._expand(other)
                 misses += 1

@@ -16,6 +16,7 @@ from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.methods.relaxation import Relaxation
+from pp_discrete_opf.methods.search import is_vast
 from pp_discrete_opf.methods.strategy import run_method
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.stacks import solve_flows
@@ -34,6 +35,8 @@ _NEW_PER_ROUND = 3
 _MOST_STATES = 16
 # Distribution grids stay within this of their angles at no load, and converge sooner from those.
 _FLAT_RAD = 0.25
+# A topology that is worse than the best by more than this share is no step to a better one.
+_DETOUR = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +132,8 @@ class Relaxations:
             if flow := relaxation.space.solve_from(relaxation.space.variables_at(start)):
                 break
         if cutoff <= self.infeasible / 2:  # so its least violation is of no interest
+            if is_vast(self._problem):
+                relaxation.below = (cutoff + _DETOUR * abs(cutoff)) * problem.objective_weight
             point = relaxation.solve_all_levels(flow or start, patient=False)
         else:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point
