@@ -93,7 +93,7 @@ class Confirmation:
             if theirs_pu is not None and abs(theirs_pu - by_node_pu).max() < _SAME_VOLTAGE_PU:
                 return True
         by_bus_pu = np.append(voltage_pu, 1.0)[case.bus_nodes]
-        for start in ({}, start_at(by_bus_pu)):
+        for start in (start_at(by_bus_pu), {}):
             settled = at_rest(self._runpp, self._grid.study.controllers, net, start)
             if settled is not None and self._has_results(settled, case, solved):
                 return True
