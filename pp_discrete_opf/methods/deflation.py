@@ -10,6 +10,7 @@ import numpy as np
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, split
+from pp_discrete_opf.methods.relaxation import ON_THE_LIMIT
 from pp_discrete_opf.methods.scoring import Judge, Scorer
 from pp_discrete_opf.methods.search import Elimination, Search, Solution
 from pp_discrete_opf.options import Options
@@ -27,8 +28,6 @@ _MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
 _UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
-# In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
-_ON_THE_LIMIT = 0.01
 
 
 @dataclass(frozen=True)
@@ -179,7 +178,7 @@ class _Deflation:
         search.tick()
         point = search.relaxation.solve(self._remaining, start, on_pyomo=self._on_pyomo)
         # One that newly needs the tolerance is least violating, not optimal, and so is no guide.
-        needs_tolerance = point is not None and point.violation > _ON_THE_LIMIT > start.violation
+        needs_tolerance = point is not None and point.violation > ON_THE_LIMIT > start.violation
         return None if needs_tolerance else point
 
     def _note(

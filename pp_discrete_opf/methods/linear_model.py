@@ -12,6 +12,7 @@ from pp_discrete_opf.methods import level_program
 from pp_discrete_opf.methods.knapsack import ROW_NOISE
 from pp_discrete_opf.methods.level_program import LevelProgram, Pick
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, Part, split
+from pp_discrete_opf.methods.relaxation import ON_THE_LIMIT
 from pp_discrete_opf.methods.search import Choice, Search
 from pp_discrete_opf.reduced.active_set import NEAR
 from pp_discrete_opf.reduced.space import ACCEPTED_TOLERANCES, Point
@@ -53,7 +54,7 @@ class LinearModel:
         # A tap's step pays only if many units follow it, which no exchange of two finds.
         self._is_thorough = "position" in controls.kinds and not search.is_vast
         # Continuous controls aim at the limits; a choice without them counts within tolerance.
-        has_room = self._space.has_continuous_controls and relaxed.violation < 0.01
+        has_room = self._space.has_continuous_controls and relaxed.violation < ON_THE_LIMIT
         self._allowed = 0.0 if has_room else ACCEPTED_TOLERANCES * SCALED_TOLERANCE
 
     def propose(

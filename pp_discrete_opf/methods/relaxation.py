@@ -20,7 +20,7 @@ _MOST_TANGENTS = 8
 _SAME_CONTROLS = 1e-7
 _CLOSE_BY_PU = 1e-3  # ten times what the model rounds off
 # In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
-_ON_THE_LIMIT = 0.01
+ON_THE_LIMIT = 0.01
 
 
 class Relaxation:
@@ -107,7 +107,7 @@ class Relaxation:
         """The Pyomo model has only tangents of the controllers' curves, so iterate."""
         best = None
         for _ in range(_MOST_TANGENTS):
-            if point.violation <= _ON_THE_LIMIT and (best is None or point.merit < best.merit):
+            if point.violation <= ON_THE_LIMIT and (best is None or point.merit < best.merit):
                 best = point
             self.solves += 1
             following = self.full_space.solve(remaining, point.z, patient=True)[1]

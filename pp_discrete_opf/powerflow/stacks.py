@@ -15,10 +15,13 @@ from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import Circuit
 from pp_discrete_opf.scenario.cases import Cases
 from pp_discrete_opf.scenario.scenario import Scenario
+from pp_discrete_opf.scenario.wiring import Wiring
 
 # Topologies differ more than outages, and the slowest of a stack sets the number of steps for all.
 _NODES_PER_STACK = 4000
 _ERROR_PU = 1e-8  # a thousandth of the tolerance of voltages
+# Distribution grids stay within this of their angles at no load, and converge sooner from those.
+_FLAT_RAD = 0.25
 
 
 class Flows(NamedTuple):
@@ -82,6 +85,29 @@ def solve_flows(
         Stack(cases, scenarios[first : first + size]) for first in range(0, len(scenarios), size)
     )
     return _joined([stack.solve(problem, state) for stack in stacks])
+
+
+def switched_flows(
+    cases: Cases, scenarios: Sequence[Scenario], problem: Problem, state: State
+) -> Flows:
+    """As `solve_flows`, for topologies other than the state's."""
+    first, second = starts(cases.wiring, state)
+    flows = solve_flows(cases, scenarios, problem, first)
+    if failed := np.flatnonzero(~flows.converged).tolist():
+        again = solve_flows(cases, [scenarios[at] for at in failed], problem, second)
+        for column, of_failed in zip(flows, again, strict=True):
+            column[failed] = of_failed
+    return flows
+
+
+def starts(wiring: Wiring, state: State) -> tuple[State, State]:
+    """For another topology at these setpoints, the likelier to converge first.
+
+    From a neighbour's voltages, Newton's method often diverges where a closing joins unequal ones.
+    """
+    flat = replace(state, voltage_pu=wiring.flat_voltages_pu)
+    turns_rad = abs(np.angle(state.voltage_pu / flat.voltage_pu))
+    return (flat, state) if turns_rad.max() < _FLAT_RAD else (state, flat)
 
 
 def _joined(parts: Sequence[Flows]) -> Flows:

@@ -20,7 +20,7 @@ from pp_discrete_opf.methods.ranking import run_ranked
 from pp_discrete_opf.methods.search import SAME_MERIT
 from pp_discrete_opf.methods.strategy import run_method
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.powerflow.stacks import solve_flows
+from pp_discrete_opf.powerflow.stacks import switched_flows
 from pp_discrete_opf.security.check import OutageCheck
 from pp_discrete_opf.security.curative import action_problem, unpinned, with_actions
 from pp_discrete_opf.topology.moves import Moves
@@ -151,7 +151,7 @@ class Actions:
                 circuits.add(signature)
             if new:
                 scenarios = [check.outages[at].scenario(topology) for topology in new]
-                flows = solve_flows(cases, scenarios, self._problem, by_point)
+                flows = switched_flows(cases, scenarios, self._problem, by_point)
                 left = np.where(flows.joins_setpoints, np.inf, flows.violation(cases).round(6))
                 violations |= zip(new, left.tolist(), strict=True)
             last, centre = centre, min(violations, key=rank)

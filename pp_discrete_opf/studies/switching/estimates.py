@@ -11,19 +11,19 @@ import numpy as np
 from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.grid.switches import Topology
-from pp_discrete_opf.powerflow.stacks import Flows, solve_flows
+from pp_discrete_opf.powerflow.stacks import Flows, switched_flows
 from pp_discrete_opf.reduced.rows import Kind
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import node_prices
 from pp_discrete_opf.scenario.cases import Cases, first_points
 from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.states import GridState, StagedCases
-from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed, starts
+from pp_discrete_opf.studies.switching.relaxations import VIOLATION_PRICE, Relaxed
 
 # A limit that does not bind yet has no price. Removing 0.1 pu is taken to need 1 pu of power.
 _POWER_PER_VOLTAGE = 10.0
-# For the moves around one topology, over all their power flows: the time of about 50 runpp.
-_MOST_ESTIMATED_NODES = 400_000
+# For the moves around one topology, over all their power flows: the time of about 25 runpp.
+_MOST_ESTIMATED_NODES = 200_000
 _FEWEST_ESTIMATED = 100  # those of a few rings
 
 
@@ -59,27 +59,33 @@ def estimate(
     return np.where(converged, value, np.inf), np.where(converged, lifted, np.inf)
 
 
-def worth_estimating(
+def most_estimated(near: Relaxed) -> int | None:
+    """Of the moves around a topology; None if it has no prices to choose them by."""
+    if near.point is None or not len(near.prices[0]):
+        return None
+    return max(_FEWEST_ESTIMATED, _MOST_ESTIMATED_NODES // near.point.space.circuit.node_count)
+
+
+def by_price_spread(
     wiring: Wiring, topologies: set[Topology], parent: Topology, near: Relaxed
-) -> set[Topology]:
-    """In a large grid, those whose operations lie between the most unlike nodal prices.
+) -> list[Topology]:
+    """First those whose operations lie between the most unlike nodal prices.
 
     A move gains by leading power from where it is cheap to where it is dear.
     """
     point = near.point
-    if point is None or not near.is_feasible or not len(near.prices[0]):
-        return topologies
+    assert point is not None
     circuit = point.space.circuit
-    most = max(_FEWEST_ESTIMATED, _MOST_ESTIMATED_NODES // circuit.node_count)
-    if len(topologies) <= most:
-        return topologies
     prices = node_prices(point, *near.prices)[:, 0]
-    # Each node also counts the prices at the far ends of its branches.
-    lowest, highest = np.append(prices, np.inf), np.append(prices, -np.inf)
+    # A coupler lies within a node, so the prices at the far ends of its branches count as well.
+    lowest, highest = (
+        np.tile(np.append(prices, np.inf), (2, 1)),
+        np.tile(np.append(prices, -np.inf), (2, 1)),
+    )
     is_on = np.repeat(np.concatenate([network.is_on for network in circuit.networks]), 2)
     ends, far_ends = circuit.near[is_on], circuit.near.reshape(-1, 2)[:, ::-1].ravel()[is_on]
-    np.minimum.at(lowest, ends, prices[far_ends])
-    np.maximum.at(highest, ends, prices[far_ends])
+    np.minimum.at(lowest[1], ends, prices[far_ends])
+    np.maximum.at(highest[1], ends, prices[far_ends])
     # By case and point; an unsupplied point has no price.
     places = np.array(
         [np.append(own, -1)[nodes] for own, nodes in zip(circuit.nodes, near.nodes, strict=True)]
@@ -90,13 +96,11 @@ def worth_estimating(
 
     def spread(topology: Topology) -> float:
         nodes = places[:, [point for at in topology ^ parent for point in points_of[at]]]
-        top, bottom = highest[nodes].max(1, initial=-np.inf), lowest[nodes].min(1, initial=np.inf)
+        top = highest[:, nodes].max(axis=2, initial=-np.inf)
+        bottom = lowest[:, nodes].min(axis=2, initial=np.inf)
         return float((top - bottom).clip(0).sum())
 
-    ranked = sorted(
-        topologies, key=lambda topology: (-spread(topology), len(topology), sorted(topology))
-    )
-    return set(ranked[:most])
+    return sorted(topologies, key=lambda topology: (-spread(topology), sorted(topology)))
 
 
 def uncurtailed_violations(
@@ -116,13 +120,7 @@ def _flows(
     cases: StagedCases, topologies: Sequence[Topology], grid_state: GridState, state: State
 ) -> Flows:
     scenarios = [grid_state.scenario(topology) for topology in topologies]
-    staged, (first, second) = cases.at(grid_state.stage), starts(cases.wiring, state)
-    flows = solve_flows(staged, scenarios, cases.problem, first)
-    if failed := np.flatnonzero(~flows.converged).tolist():
-        again = solve_flows(staged, [scenarios[at] for at in failed], cases.problem, second)
-        for column, of_failed in zip(flows, again, strict=True):
-            column[failed] = of_failed
-    return flows
+    return switched_flows(cases.at(grid_state.stage), scenarios, cases.problem, state)
 
 
 def _to_move_pu(flows: Flows, cases: Cases) -> Floats:

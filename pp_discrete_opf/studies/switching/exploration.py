@@ -12,9 +12,10 @@ from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.methods.search import ACCEPTED_DISTANCE, is_vast
 from pp_discrete_opf.security.states import INTACT
 from pp_discrete_opf.studies.switching.estimates import (
+    by_price_spread,
     estimate,
+    most_estimated,
     uncurtailed_violations,
-    worth_estimating,
 )
 from pp_discrete_opf.studies.switching.exchanges import OpenPoints, open_points
 from pp_discrete_opf.studies.switching.least_losses import hopeless, proposals
@@ -202,15 +203,20 @@ class Exploration:
 
     def _add(self, topologies: set[Topology], parent: Candidate) -> list[Candidate]:
         """Estimate those that are allowed, and are no longer way to a circuit that is known."""
-        new, topologies = {}, topologies - self._seen
-        if not (self._moves.are_enumerated or self._is_about_losses):
+        new: dict[bytes, Topology] = {}
+        waiting = list(topologies := topologies - self._seen)
+        takes_all = self._moves.are_enumerated or self._is_about_losses
+        most = (None if takes_all else most_estimated(parent.guide)) or len(waiting)
+        if len(waiting) > most:
             wiring = self._moves.rules.wiring
-            topologies = worth_estimating(wiring, topologies, parent.topology, parent.guide)
-        for topology, signature in self._moves.allowed(topologies, self._clock):
-            effort = self._effort(topology)
-            if effort < self._efforts.get(signature, math.inf):
-                self._efforts[signature], new[signature] = effort, topology
-        self._seen |= topologies
+            waiting = by_price_spread(wiring, topologies, parent.topology, parent.guide)
+        while waiting and len(new) < most:
+            batch, waiting = waiting[:most], waiting[most:]
+            self._seen.update(batch)
+            for topology, signature in self._moves.allowed(batch, self._clock):
+                effort = self._effort(topology)
+                if effort < self._efforts.get(signature, math.inf):
+                    self._efforts[signature], new[signature] = effort, topology
         return self._estimate(list(new.values()), parent.guide)
 
     def _estimate(self, topologies: list[Topology], guide: Relaxed) -> list[Candidate]:

@@ -19,11 +19,10 @@ from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.methods.search import is_vast
 from pp_discrete_opf.methods.strategy import run_method
 from pp_discrete_opf.options import Options
-from pp_discrete_opf.powerflow.stacks import solve_flows
+from pp_discrete_opf.powerflow.stacks import solve_flows, starts
 from pp_discrete_opf.reduced.space import Point
 from pp_discrete_opf.results.prices import row_multipliers
 from pp_discrete_opf.scenario.cases import at_points, first_points
-from pp_discrete_opf.scenario.wiring import Wiring
 from pp_discrete_opf.security.curative import Curative, with_actions
 from pp_discrete_opf.security.states import INTACT, GridState, StagedCases
 
@@ -33,8 +32,6 @@ VIOLATION_PRICE = 1e4
 _NEW_PER_ROUND = 3
 # It bounds the time of one relaxation; the full solve of a finalist still checks all outages.
 _MOST_STATES = 16
-# Distribution grids stay within this of their angles at no load, and converge sooner from those.
-_FLAT_RAD = 0.25
 # A topology that is worse than the best by more than this share is no step to a better one.
 _DETOUR = 0.02
 
@@ -57,16 +54,6 @@ class Relaxed:
         """The rows that bind, and their multipliers."""
         found = row_multipliers(self.point, True) if self.point and self.is_feasible else None
         return found or (np.empty(0, int), np.empty(0))
-
-
-def starts(wiring: Wiring, state: State) -> tuple[State, State]:
-    """For another topology at these setpoints, the likelier to converge first.
-
-    From a neighbour's voltages, Newton's method often diverges where a closing joins unequal ones.
-    """
-    flat = replace(state, voltage_pu=wiring.flat_voltages_pu)
-    turns_rad = abs(np.angle(state.voltage_pu / flat.voltage_pu))
-    return (flat, state) if turns_rad.max() < _FLAT_RAD else (state, flat)
 
 
 class Relaxations:

@@ -1,0 +1,141 @@
+"""The paths for vast grids against their plain twins, on small nets that count as vast here."""
+
+import copy
+import itertools
+
+import numpy as np
+import pandapower as pp
+import pytest
+from helpers import bus, cable, empty_net, line_net, solve
+from scipy.optimize import linprog
+
+import pp_discrete_opf as ppd
+from pp_discrete_opf.methods import deflation, linear_model, positions, search
+from pp_discrete_opf.options import Options
+from pp_discrete_opf.reduced.space import ControlSpace
+from pp_discrete_opf.solvers import highs
+from pp_discrete_opf.studies.snapshot import Study
+from pp_discrete_opf.studies.switching import estimates
+
+
+def count_as_vast(monkeypatch):
+    monkeypatch.setattr(search, "_MOST_NODES_FOR_ALL_STAGES", 0)
+    monkeypatch.setattr(deflation, "MOST_NODES_ON_PYOMO", 0)
+    for module in (search, linear_model, deflation):
+        monkeypatch.setattr(module, "FEWEST_DEVICES_TO_SPLIT", 1)
+
+
+def substations(seed):
+    """Each feeds a load, which wants a high voltage, and many small farms, which want a low one."""
+    net, random = empty_net(), np.random.default_rng(seed)
+    pp.create_ext_grid(net, bus(net, 110.0), vm_pu=1.03)
+    for _ in range(2):
+        busbar, town, farms = (bus(net) for _ in range(3))
+        trafo = pp.create_transformer(net, 0, busbar, "40 MVA 110/20 kV")
+        ppd.create_discrete_trafo(net, trafo, positions=range(-1, 4))
+        cable(net, busbar, town, random.uniform(8, 12))
+        cable(net, busbar, farms, random.uniform(32, 40))
+        pp.create_load(net, town, 6.0, 1.0)
+        p_mw = random.uniform(0.4, 0.6, 16)
+        ppd.create_discrete_sgens(net, pp.create_sgens(net, [farms] * 16, p_mw, sn_mva=p_mw))
+    return net
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_choosing_the_taps_first_is_as_good_as_the_joint_search(seed, monkeypatch):
+    net = substations(seed)
+    joint = solve(copy.deepcopy(net), "milp")
+    count_as_vast(monkeypatch)
+    hold, held = positions.hold_positions, []
+    monkeypatch.setattr(
+        positions, "hold_positions", lambda *both: (hold(*both), held.extend(both[0].held))
+    )
+    first = solve(net)
+    assert len(held) == 2
+    assert joint.objective > 0.5
+    assert first.objective == pytest.approx(joint.objective, abs=0.02)
+    assert net.res_discrete_trafo.tap_pos.abs().sum() > 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounding_a_program_keeps_its_rows_and_is_optimal_for_its_values(seed):
+    random = np.random.default_rng(seed)
+    cost, matrix, upper = -random.random(8), random.random((4, 8)), np.full(4, 4.0)
+    program = highs.Program(cost, matrix, upper, np.zeros(8), np.full(8, 3.0))
+    values = dict.fromkeys(range(3), np.array([0.0, 1.0, 3.0]))
+    x = highs.round_to(values, program, np.inf)
+
+    def optimum(chosen):
+        bounds = [*((value, value) for value in chosen), *[(0, 3)] * (8 - len(chosen))]
+        return linprog(cost, matrix, upper, bounds=bounds).fun or np.inf
+
+    assert set(x[:3].round(6)) <= set(values[0])
+    assert cost @ x == pytest.approx(optimum(x[:3]))
+    only_first = highs.round_to({0: values[0]}, program, np.inf)
+    assert cost @ only_first == pytest.approx(min(optimum([value]) for value in values[0]))
+
+
+def meshed_net():
+    net = line_net(5)
+    cable(net, 0, 4), cable(net, 1, 3)
+    pp.create_loads(net, [1, 3], 2.0, 0.5)
+    farms = pp.create_sgens(net, [2, 3, 4], [3.0, 4.0, 2.0], sn_mva=5.0)
+    ppd.create_discrete_sgens(net, farms, curative=True)
+    limits = {"min_p_mw": 0.0, "max_p_mw": 2.0, "min_q_mvar": -0.2, "max_q_mvar": 0.2}
+    pp.create_gen(net, 2, 1.0, vm_pu=1.0, controllable=True, **limits)
+    net.line["max_loading_percent_temporary"] = 150.0
+    return net
+
+
+@pytest.mark.parametrize("batch_size", [1, 3, 1000])
+@pytest.mark.parametrize("enforce_q_lims", [False, True])
+def test_sensitivities_of_all_outages_at_once_equal_differences(batch_size, enforce_q_lims):
+    options = Options.from_arguments({"nminus1_cases": "all", "enforce_q_lims": enforce_q_lims})
+    snapshot = Study(meshed_net(), options).read()
+    space = ControlSpace(snapshot.outage_check.with_all_outages(snapshot.problem))
+    space.batch_size = batch_size
+    point = space.solve_from(space.variables_at(snapshot.before.state))
+    rows = np.random.default_rng(0).permutation(len(space.rows))
+    step = 1e-5 * np.random.default_rng(1).uniform(0.5, 1, len(point.controls))
+    ahead, behind = (space.solve(point.controls + sign * step, point) for sign in (1, -1))
+    assert len(set(space.rows.case)) > 10
+    np.testing.assert_allclose(
+        point.sensitivities(rows) @ step, (ahead.excess - behind.excess)[rows] / 2, atol=2e-8
+    )
+
+
+def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
+    """Of eight open rings, one has more wind than its feeder can carry."""
+    net = empty_net()
+    pp.create_ext_grid(net, bus(net))
+    for ring in range(8):
+        buses = [0, *(bus(net) for _ in range(4)), 0]
+        for at, ends in enumerate(itertools.pairwise(buses)):
+            cable(net, *ends, in_service=at != 3)
+        p_mw = 7.0 if ring == 5 else 1.0
+        ppd.create_discrete_sgens(net, pp.create_sgens(net, buses[2:4], p_mw, sn_mva=p_mw))
+    ppd.create_discrete_switches(net, net.line.index, table="line")
+    plain = ppd.runopp_discrete(copy.deepcopy(net), max_switchings=4)
+    count_as_vast(monkeypatch)
+    monkeypatch.setattr(estimates, "_MOST_ESTIMATED_NODES", 0)
+    monkeypatch.setattr(estimates, "_FEWEST_ESTIMATED", 5)
+    screened = ppd.runopp_discrete(net, max_switchings=4)
+    assert screened.unswitched_objective > 1
+    assert screened.objective == plain.objective == 0
+    assert len(screened.switchings) == len(plain.switchings) == 2
+
+
+def test_an_error_has_runpps_values_for_the_outages_that_it_names():
+    net = line_net(8)
+    cable(net, 0, 7)
+    ppd.create_discrete_sgens(net, pp.create_sgens(net, [3, 4], 7.0, sn_mva=7.0))
+    stub = bus(net)
+    feeders = [cable(net, 0, stub), cable(net, 0, stub)]
+    pp.create_load(net, stub, 15.0)
+    with pytest.raises(ppd.InfeasibleError) as caught:
+        ppd.runopp_discrete(net, nminus1_cases="all")
+    named = caught.value.violations
+    assert set(named.outage) == {f"line {line}" for line in feeders}
+    net.line.at[feeders[0], "in_service"] = False
+    pp.runpp(net, numba=False)
+    assert named.value.tolist() == pytest.approx([net.res_line.loading_percent[feeders[1]]] * 2)
