@@ -98,7 +98,7 @@ def solve(
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
     Among many it is just a good one, and if possible close to `near`, where the model is exact.
-    If those searches find none, a `thorough` one asks HiGHS as well.
+    A `thorough` search asks HiGHS instead of those exchanges.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
@@ -118,7 +118,7 @@ def solve(
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
         choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
         is_small = binaries.count <= _MOST_BINARIES_FOR_THE_BEAM
-        if not (is_proven or is_small):
+        if not (is_proven or is_small or thorough):
             good_enough = min(below, relaxed.objective + binaries.offset + gap)
             choices = _by_exchanges(problem, binaries, (near, choice), gap, clock)
             choice = (
