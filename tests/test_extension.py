@@ -107,9 +107,7 @@ def test_each_method_keeps_a_constraint_and_matches_enumeration(name, method, al
 
 def test_the_readme_example_deflates_on_a_pyomo_model_with_selectors(monkeypatch):
     models, build = [], compiled.build
-    monkeypatch.setattr(
-        compiled, "build", lambda *both: models.append(build(*both)) or models[-1]
-    )
+    monkeypatch.setattr(compiled, "build", lambda *both: models.append(build(*both)) or models[-1])
     result = solve(ppd.networks.simbench_case())
     assert result.objective == pytest.approx(169.133)
     assert result.stages.form[["deflation", "refinement"]].tolist() == ["pyomo", "controls"]

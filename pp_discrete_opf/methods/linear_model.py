@@ -51,8 +51,6 @@ class LinearModel:
         preference = np.cumsum(np.sqrt(np.arange(len(self._levels))))
         preference -= preference[self._firsts][self._device_of]
         self._tie_break = -_TIE_BREAK_MERIT * preference / max(preference.sum(), 1.0)
-        # A tap's step pays only if many units follow it, which no exchange of two finds.
-        self._is_thorough = "position" in controls.kinds and not search.is_vast
         # Continuous controls aim at the limits; a choice without them counts within tolerance.
         has_room = self._space.has_continuous_controls and relaxed.violation < ON_THE_LIMIT
         self._allowed = 0.0 if has_room else ACCEPTED_TOLERANCES * SCALED_TOLERANCE
@@ -80,7 +78,7 @@ class LinearModel:
         program, kept, effects = self._program(centre, every, on_levels)
         limit, gap = MERIT_SCALE * (below - centre.smooth_merit), MERIT_SCALE * gap
         pick = None
-        if len(self._counts) >= FEWEST_DEVICES_TO_SPLIT and not self._is_thorough:
+        if len(self._counts) >= FEWEST_DEVICES_TO_SPLIT:
             parts = split(effects, self._always_linked(effects.shape[1]), search.held)
             if len(parts) > 2 or len(parts[-1].columns) or search.held:
                 pick = self._by_parts(program, parts, every.rows[kept], centre, rejected, gap)
@@ -88,7 +86,7 @@ class LinearModel:
             incumbent = None if search.best is None else search.best.choice
             near = self._choice_at(centre)
             pick = level_program.solve(
-                program, search.tried, incumbent, limit, gap, search.clock, near, self._is_thorough
+                program, search.tried, incumbent, limit, gap, search.clock, near, not search.is_vast
             )
         if pick is None or pick.objective >= limit or pick.choice in search.tried:
             return None
@@ -243,6 +241,7 @@ class LinearModel:
                     gap if number in seen else gap / len(parts),
                     self._search.clock,
                     present.choice if is_on_levels or number in seen else None,
+                    not self._search.is_vast,
                 )
                 seen.add(number)
                 if pick is None:
