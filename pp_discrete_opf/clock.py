@@ -29,10 +29,15 @@ class Clock:
     stages: list[str] = field(default_factory=list)  # each once, the present one last
     ran_out: bool = False
     breakdown: str = ""  # what a solver said
+    outages_s: float = 0.0  # what the last pass over all outages took
     started: float = field(default_factory=time.perf_counter)
     timings: dict[str, float] = field(
         default_factory=lambda: dict.fromkeys(("read", "build", "search", "confirm"), 0.0)
     )
+
+    def __post_init__(self) -> None:
+        self._overtime_s = OVERTIME * (self.limit_s or 0.0)
+        self._latest_end_s = (self.limit_s or 0.0) + self._overtime_s
 
     @property
     def elapsed_s(self) -> float:
@@ -61,7 +66,11 @@ class Clock:
 
     def overtime(self) -> contextlib.AbstractContextManager[None]:
         """Let a last step go on a little after the time is up."""
-        return self.reserving(-OVERTIME * (self.limit_s or 0.0))
+        return self.reserving(max(-self._overtime_s, (self.limit_s or 0.0) - self._latest_end_s))
+
+    def before_outages(self) -> contextlib.AbstractContextManager[None]:
+        """End a search so early that a pass over all outages can still follow it."""
+        return self.reserving(max(self.outages_s - self._overtime_s, 0.0))
 
     @contextlib.contextmanager
     def reserving(self, reserve_s: float) -> Iterator[None]:

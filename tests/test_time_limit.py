@@ -142,6 +142,41 @@ def test_a_limit_holds_and_never_changes_the_answer_silently(study, steps):
         assert len(steps) <= 1.25 * allowed + 4
 
 
+@pytest.mark.parametrize("allowed", range(1, 20, 2))
+def test_an_insecure_net_ends_in_a_named_error_whenever_the_time_is_up(allowed):
+    with pytest.raises((ppd.TimeLimitError, ppd.InfeasibleError)) as caught:
+        ppd.runopp_discrete(insecure(), "milp", time_limit=STEP_S * allowed, **OUTAGES)
+    assert caught.value.violations.outage.notna().any()
+
+
+def test_overtime_is_granted_once():
+    clock = Clock(100.0)
+    with clock.overtime(), clock.overtime():
+        assert clock.remaining_s() == pytest.approx(115.0)
+
+
+def test_the_search_leaves_the_time_for_a_pass_over_the_outages(monkeypatch, steps):
+    solve = Stack.solve
+
+    def slow(*arguments):
+        steps.extend(["outage"] * 100)
+        return solve(*arguments)
+
+    def until_the_end(search, *_):
+        while search.clock.remaining_s():
+            steps.append("deflation")
+
+    monkeypatch.setattr("pp_discrete_opf.security.check._NODES_PER_STACK", 1)
+    monkeypatch.setattr(Stack, "solve", slow)
+    monkeypatch.setattr("pp_discrete_opf.methods.strategy.deflate", until_the_end)
+    net = ring()
+    net.line["max_loading_percent"] = 60.0
+    result = ppd.runopp_discrete(net, time_limit=800 * STEP_S, **OUTAGES, **BEST_EFFORT)
+    assert "time limit" in result.message
+    assert len(result.outages) == 3
+    assert len(steps) <= 1000
+
+
 def test_earlier_solves_do_not_count_against_highs(monkeypatch):
     run, instances = highspy.Highs.run, []
     monkeypatch.setattr(highspy.Highs, "run", lambda self: instances.append(self) or run(self))

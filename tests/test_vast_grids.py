@@ -125,6 +125,26 @@ def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
     assert len(screened.switchings) == len(plain.switchings) == 2
 
 
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_topology_that_is_best_only_in_steps_is_not_dropped(order, monkeypatch):
+    """Two feeders have room for the farm: one nearly, and one if its own small farm is off."""
+    net = empty_net()
+    pp.create_ext_grid(net, bus(net))
+    farm, ties = bus(net), []
+    for percent, p_mw in [(20.0, 0.0), *[(60.0, 0.0), (72.0, 2.0)][::order]]:
+        end = bus(net)
+        cable(net, 0, end, max_loading_percent=percent)
+        ties.append(cable(net, end, farm, 1.0, in_service=not ties))
+        if p_mw:
+            small = pp.create_sgen(net, end, p_mw, sn_mva=p_mw)
+            ppd.create_discrete_sgen(net, small, steps_percent=(0, 100))
+    large = pp.create_sgen(net, farm, 8.0, sn_mva=8.0)
+    ppd.create_discrete_sgen(net, large, steps_percent=(0, 50, 100))
+    ppd.create_discrete_switches(net, ties, table="line")
+    count_as_vast(monkeypatch)
+    assert ppd.runopp_discrete(net).objective == pytest.approx(2.0)
+
+
 def test_an_error_has_runpps_values_for_the_outages_that_it_names():
     net = line_net(8)
     cable(net, 0, 7)

@@ -77,6 +77,7 @@ class OutageCheck:
         q_mvar = np.tile(state.q_mvar[self.controlled], (len(self.outages), 1))
         found = Assessment(self.outages, measured, self.lasting, self.temporary, q_mvar)
         by_point, done = self.cases.at("nminus1").state_by_point(state), []
+        started_s = clock.elapsed_s
         try:
             with clock.overtime():
                 for rows, stack in clock.watching(self._stacks()):
@@ -88,6 +89,7 @@ class OutageCheck:
             clock.tick(f"outages, after {len(done)} of {len(self.outages)}")
             violations = worst_first(reading for at in done for reading in found.violations_of(at))
             raise OutOfTimeError(*violations) from None
+        clock.outages_s = clock.elapsed_s - started_s
         return found
 
     @cached_property

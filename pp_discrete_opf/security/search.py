@@ -88,7 +88,6 @@ class SecureSearch:
         self._verdicts: dict[Key, str] = {}  # of each alone with the intact grid
         self._topologies: dict[int, Topology] = {}  # the curative switching that a case has
         self._retried: set[Key] = set()
-        self._latest: Secured | None = None  # the last that has each device on a level
         self._has_failed, self._only_steps = False, True
 
     def run(self, intact: Answer | None, state: State, known: Assessment | None) -> Secured:
@@ -99,10 +98,11 @@ class SecureSearch:
                 self._problem, cases=(replace(self._problem.intact, elastic_weight=_INTACT_WEIGHT),)
             )
         found = known or self._check.assess(self._problem, state, self._clock)
+        # The last that has each device on a level.
+        self._latest = Secured(intact, found, {}, self._only_steps)
         try:
             return self._rounds(intact, state, found)
         except OutOfTimeError:
-            assert self._latest is not None
             self._clock.ran_out = True
             return self._latest
 

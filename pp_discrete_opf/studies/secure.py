@@ -52,12 +52,18 @@ def confirmed_with_outages(
     confirmation = OutageConfirmation(snapshot.runpp, snapshot.problem, check, outcome.after)
     best = None if intact is None else intact.search.best
     scope: Scope = snapshot.options.confirm_outages
-    if scope == "critical" and secured.unsecurable:
-        scope = "sample"  # the error names no other outage
-    elif scope == "critical" and clock.is_up:
+    if scope == "critical" and clock.is_up:
         scope = "near"  # an unfinished search may leave every outage far beyond a limit
+    after = None
+    if secured.unsecurable and scope != "all":
+        after = confirmation.confirm(found, "sample", secured.actions, secured.unsecurable)
+    # The error names no other outage, unless runpp has cleared these.
+    if after is None or not any(
+        reading.outage in secured.unsecurable for reading in after.violations()
+    ):
+        after = confirmation.confirm(found, scope, secured.actions)
     security = Security(
-        after=confirmation.confirm(found, scope, secured.actions, secured.unsecurable),
+        after=after,
         lost_supply=check.cut_off.lost_supply(outcome.after.tables),
         intact_objective=0.0 if intact is None else math.nan if best is None else best.point.cost,
         confirmation=confirmation,

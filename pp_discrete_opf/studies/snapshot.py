@@ -215,22 +215,23 @@ class Snapshot:
 
     def present_outages(self, clock: Clock) -> Assessment | None:
         """At the present setpoints, with each tap where it stands."""
-        if self.outages is None or (before := self.before) is None:
-            return None
-        standing = self.problem.as_it_stands()
-        return self._kept.get(
-            "outages", lambda: self._check_of(standing).assess(standing, before.state, clock)
-        )
+        if self.outages is not None and self.before is not None and not self._assessed:
+            standing = self.problem.as_it_stands()
+            self._assessed.append(
+                self._check_of(standing).assess(standing, self.before.state, clock)
+            )
+        return next(iter(self._assessed), None)
 
     @cached_property
-    def _kept(self) -> Cache:
-        return Cache(1)
+    def _assessed(self) -> list[Assessment]:
+        """Holds `present_outages` once they have been run."""
+        return []
 
-    def violations_before(self, clock: Clock) -> list[Reading] | None:
-        if self.before is None:
-            return None
-        outages = self.present_outages(clock)
-        return [*self.before.violations, *(outages.violations() if outages else ())]
+    @property
+    def known_violations(self) -> list[Reading]:
+        """At the present setpoints."""
+        of_outages = [reading for found in self._assessed for reading in found.violations()]
+        return [*(self.before.violations if self.before else ()), *of_outages]
 
     def warn_of_doubtful_input(self, net: pandapowerNet, profiled: Collection[Cell] = ()) -> None:
         """Once for each study. `net` has the user's controllers."""

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import logging
-from collections.abc import Iterator
 from dataclasses import replace
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
@@ -31,31 +29,27 @@ def solve(snapshot: Snapshot, clock: Clock, may_switch: bool = True) -> Outcome:
     """Switches and running gens change the equations, and so are loops around the rest."""
     solve_scenario = functools.partial(_solve_scenario, clock=clock)
     with_best_gens = functools.partial(best_commitment, solve=solve_scenario, clock=clock)
-    with _ended_by_time(snapshot, clock):
+    try:
         return with_status(best_topology(snapshot, with_best_gens, clock, may_switch), clock)
+    except OutOfTimeError as error:
+        raise out_of_time(snapshot, clock, error.args or snapshot.known_violations) from None
 
 
 def violations_before(snapshot: Snapshot, clock: Clock) -> list[Reading] | None:
     """They come before the search, which may take all the time that is left."""
-    with _ended_by_time(snapshot, clock), clock.timed("read"):
-        return snapshot.violations_before(clock)
-
-
-@contextlib.contextmanager
-def _ended_by_time(snapshot: Snapshot, clock: Clock) -> Iterator[None]:
     try:
-        yield
+        with clock.timed("read"):
+            snapshot.present_outages(clock)
     except OutOfTimeError as error:
-        violations = error.args or (snapshot.before and snapshot.before.violations)
-        with contextlib.suppress(OutOfTimeError):
-            violations = violations or snapshot.violations_before(clock)
-        raise out_of_time(snapshot, clock, violations or []) from None
+        raise out_of_time(snapshot, clock, [*snapshot.known_violations, *error.args]) from None
+    return None if snapshot.before is None else snapshot.known_violations
 
 
 def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:
     judge = TrialFlow(snapshot.runpp, snapshot.problem).voltages
     with clock.timed("search"):
-        intact = _search_intact(snapshot, judge, clock)
+        with clock.before_outages():
+            intact = _search_intact(snapshot, judge, clock)
         secured = secure(snapshot, intact, judge, clock)
     answer = intact if secured is None else secured.answer
     point = None if answer is None else answer.point

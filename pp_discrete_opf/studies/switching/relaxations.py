@@ -32,7 +32,7 @@ VIOLATION_PRICE = 1e4
 _NEW_PER_ROUND = 3
 # It bounds the time of one relaxation; the full solve of a finalist still checks all outages.
 _MOST_STATES = 16
-# A topology that is worse than the best by more than this share is no step to a better one.
+# A topology that is worse than a known solution by more than this share is no step to a better one.
 _DETOUR = 0.02
 
 
@@ -71,6 +71,7 @@ class Relaxations:
         self.monitored, self._curative, self._clock = monitored, curative, clock
         own = options.for_inner_search()
         self._options = replace(own, solver=None, solver_options=None, verbose=False)
+        self.known = math.inf  # the value of a solution in steps, which a topology must beat
         self.infeasible = VIOLATION_PRICE * self._problem.objective_scale
 
     def start(self, state: State) -> Relaxed:
@@ -120,7 +121,9 @@ class Relaxations:
                 break
         if cutoff <= self.infeasible / 2:  # so its least violation is of no interest
             if is_vast(self._problem):
-                relaxation.below = (cutoff + _DETOUR * abs(cutoff)) * problem.objective_weight
+                relaxation.below = (
+                    self.known + _DETOUR * abs(self.known)
+                ) * problem.objective_weight
             point = relaxation.solve_all_levels(flow or start, patient=False)
         else:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point

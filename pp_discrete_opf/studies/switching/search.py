@@ -127,6 +127,14 @@ class TopologySearch:
         def effort(topology: Topology) -> float:
             return sum(costs[at] for at in topology)
 
+        def score_of_best() -> float | None:
+            """If the best outcome's objective is what this search scores."""
+            best = self._best
+            if best is None or best.violations or not objective.prices_steps:
+                return None
+            return best.minimised + gap * len(self._topology)
+
+        relaxations.known = score_of_best() or math.inf
         exploration = Exploration(
             self._moves, relaxations, effort, floor, root, relaxed, self._clock
         )
@@ -142,13 +150,6 @@ class TopologySearch:
                 if exploration.is_allowed(candidate):
                     self._offer(candidate.topology)
             return
-
-        def score_of_best() -> float | None:
-            """If the best outcome's objective is what this search scores."""
-            best = self._best
-            if best is None or best.violations or not objective.prices_steps:
-                return None
-            return best.minimised + gap * len(self._topology)
 
         bar = score_of_best() or relaxations.in_steps(relaxed) + effort(root)
         finalists = Finalists(exploration, relaxations, bar, self._tried, self._options)
