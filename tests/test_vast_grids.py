@@ -57,6 +57,30 @@ def test_choosing_the_taps_first_is_as_good_as_the_joint_search(seed, monkeypatc
     assert net.res_discrete_trafo.tap_pos.abs().sum() > 0
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_few_large_units_are_not_left_to_the_greedy_choice(seed, monkeypatch):
+    net = substations(seed)
+    large = net.sgen.index[::4]
+    net.sgen.loc[large, ["p_mw", "sn_mva"]] *= 5
+    net.sgen["in_service"] = net.sgen.index.isin(large)
+    joint = solve(copy.deepcopy(net), "milp")
+    count_as_vast(monkeypatch)
+    assert joint.objective > 0.5
+    assert solve(net).objective <= joint.objective + 0.005 * net.sgen.p_mw[large].sum()
+
+
+def test_the_best_dive_stands_although_each_promised_more(monkeypatch):
+    net, dive, held = substations(0), positions._dive, []
+    hold = positions.hold_positions
+    count_as_vast(monkeypatch)
+    monkeypatch.setattr(positions, "_dive", lambda *given: (dive(*given)[0], -np.inf))
+    monkeypatch.setattr(
+        positions, "hold_positions", lambda *both: (hold(*both), held.extend(both[0].held))
+    )
+    solve(net)
+    assert len(held) == 2
+
+
 @pytest.mark.parametrize("seed", range(5))
 def test_rounding_a_program_keeps_its_rows_and_is_optimal_for_its_values(seed):
     random = np.random.default_rng(seed)

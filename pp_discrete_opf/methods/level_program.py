@@ -97,8 +97,8 @@ def solve(
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
-    Among many it is just a good one, and if possible close to `near`, where the model is exact.
-    A `thorough` search asks HiGHS instead of those exchanges.
+    Among many it is just a good one: the beam's, or one from exchanges that start `near` where
+    the model is exact. A `thorough` search makes none, and asks HiGHS if the beam finds nothing.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])

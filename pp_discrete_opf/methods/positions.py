@@ -20,6 +20,8 @@ from pp_discrete_opf.solvers import highs
 _MOST_DIVES = 5
 # Of all that the units can gain. The small ones cannot make up for such a step of a large one.
 _COARSE_SHARE = 0.05
+# Of the same. Many small units end nearer to the relaxation, and a few large ones far from it.
+_MOST_LOST_SHARE = 0.005
 
 
 def suits(search: Search) -> bool:
@@ -29,7 +31,7 @@ def suits(search: Search) -> bool:
 
 
 def hold_positions(search: Search, relaxed: Point) -> None:
-    """With any coarse unit. None are held unless the power flow keeps what the tangents promise."""
+    """With any coarse unit, at the best dive's levels that the power flow bears out, if any."""
     space, active, held = search.space, search.relaxation.active, _coarse_devices(search, relaxed)
     search.relaxation.forms.add("controls")
     centre, gap = relaxed, max(search.accepted_distance, SAME_MERIT)
@@ -43,16 +45,31 @@ def hold_positions(search: Search, relaxed: Point) -> None:
         lower, upper = space.controls.lower.copy(), space.controls.upper.copy()
         lower[held] = upper[held] = flow.controls[held]
         centre = slp.solve(active, lower, upper, flow, search.clock) or flow
-        if centre.is_feasible and centre.merit < dived[1] + gap:
+        if centre.is_feasible and (search.bound is None or centre.merit < search.bound.merit):
             search.held, search.bound = held.tolist(), centre
+        if centre.is_feasible and centre.merit < dived[1] + gap:
             return
 
 
-def _coarse_devices(search: Search, relaxed: Point) -> Ints:
+def release_if_dear(search: Search, relaxed: Point) -> bool:
+    """Free the held devices unless the search has come near the relaxation, and tell if so."""
+    most_lost = _MOST_LOST_SHARE * np.concatenate(_step_merits(search, relaxed)).sum()
+    if search.best is not None and search.best.point.merit <= relaxed.merit + most_lost:
+        return False
+    search.held, search.bound = [], None
+    return True
+
+
+def _step_merits(search: Search, relaxed: Point) -> list[Floats]:
+    """Per device, what each of its steps is worth."""
     controls = search.space.controls
     slopes = abs(relaxed.merit_gradient[: controls.device_count])
     levels = np.split(controls.levels, controls.first_levels[1:])
-    steps = [slope * np.diff(own) for slope, own in zip(slopes, levels, strict=True)]
+    return [slope * np.diff(own) for slope, own in zip(slopes, levels, strict=True)]
+
+
+def _coarse_devices(search: Search, relaxed: Point) -> Ints:
+    controls, steps = search.space.controls, _step_merits(search, relaxed)
     most = _COARSE_SHARE * np.concatenate(steps).sum()
     is_regulator = np.array(controls.kinds[: controls.device_count]) == "position"
     return np.flatnonzero(is_regulator | [(own > most).any() for own in steps])
@@ -74,7 +91,10 @@ def _dive(search: Search, centre: Point, devices: Ints) -> tuple[Floats, float] 
     program = slp.step_program(centre, active, down, up)
     _thin_out(program.matrix[:, : len(controls)], up - down)
     moves = {at: levels - centre.controls[at] for at, levels in levels_of.items()}
-    x = highs.round_to(moves, program, search.clock.remaining_s())
+    try:
+        x = highs.round_to(moves, program, search.clock.remaining_s())
+    except highs.HighsError:  # the joint search takes over, and reports a breakdown of its own
+        return None
     if x is None:
         return None
     proposed = np.clip(centre.controls + x[: len(controls)], controls.lower, controls.upper)
