@@ -69,8 +69,10 @@ class Clock:
         return self.reserving(max(-self._overtime_s, (self.limit_s or 0.0) - self._latest_end_s))
 
     def before_outages(self) -> contextlib.AbstractContextManager[None]:
-        """End a search so early that a pass over all outages can still follow it."""
-        return self.reserving(max(self.outages_s - self._overtime_s, 0.0))
+        """End a search so early that a pass over all outages can follow, but leave it half."""
+        limit_s = self.limit_s or 0.0
+        lacking_s = self.outages_s - min(self._overtime_s, self._latest_end_s - limit_s)
+        return self.reserving(max(min(lacking_s, (limit_s - self.elapsed_s) / 2), 0.0))
 
     @contextlib.contextmanager
     def reserving(self, reserve_s: float) -> Iterator[None]:

@@ -177,6 +177,22 @@ def test_the_search_leaves_the_time_for_a_pass_over_the_outages(monkeypatch, ste
     assert len(steps) <= 1000
 
 
+def test_the_time_for_the_outages_never_takes_all_of_the_search(steps):
+    clock = Clock(100 * STEP_S, outages_s=90 * STEP_S)
+    steps.extend(["outage"] * 60)
+    with clock.before_outages():
+        assert clock.remaining_s() == pytest.approx(20 * STEP_S)
+
+
+def test_a_solve_without_outages_leaves_no_time_for_them(monkeypatch):
+    reserving, reserves = Clock.before_outages, []
+    monkeypatch.setattr(Clock, "before_outages", lambda own: reserves.append(1) or reserving(own))
+    ppd.runopp_discrete(ring(), "milp", time_limit=1e3 * STEP_S)
+    assert not reserves
+    ppd.runopp_discrete(ring(), "milp", time_limit=1e3 * STEP_S, **OUTAGES)
+    assert reserves
+
+
 def test_earlier_solves_do_not_count_against_highs(monkeypatch):
     run, instances = highspy.Highs.run, []
     monkeypatch.setattr(highspy.Highs, "run", lambda self: instances.append(self) or run(self))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import logging
 from dataclasses import replace
@@ -48,7 +49,7 @@ def violations_before(snapshot: Snapshot, clock: Clock) -> list[Reading] | None:
 def _solve_scenario(snapshot: Snapshot, clock: Clock) -> Outcome:
     judge = TrialFlow(snapshot.runpp, snapshot.problem).voltages
     with clock.timed("search"):
-        with clock.before_outages():
+        with contextlib.nullcontext() if snapshot.outages is None else clock.before_outages():
             intact = _search_intact(snapshot, judge, clock)
         secured = secure(snapshot, intact, judge, clock)
     answer = intact if secured is None else secured.answer
