@@ -141,6 +141,14 @@ def test_excel_may_leave_out_an_empty_table_of_setpoints(tmp_path):
     assert loaded.line.in_service.tolist() == [True, False]
 
 
+def test_a_lost_table_of_setpoints_is_not_taken_for_an_empty_one():
+    net = ppd.networks.four_bus_feeder()
+    ppd.runopp_discrete(net, "milp")
+    del net["res_setpoint"]
+    with raises_input_error("res_setpoint is missing"):
+        ppd.apply_setpoints(net)
+
+
 def test_a_pickle_of_release_0_2_opens_whole(tmp_path):
     net = reloaded(ppd.from_pickle(DATA / "release_0_2" / "outages.p"), "pickle", tmp_path)
     assert net.res_outage.status.to_dict() == {"line 0": "curative", "line 1": "curative"}

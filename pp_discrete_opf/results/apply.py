@@ -49,9 +49,12 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
         InputError: There is no result, or the elements have changed since. Nothing is written.
     """
     require_net(net)
-    if not any(name in net for name in (SETPOINT_TABLE, OUTAGE_TABLE, OPTION_TABLE)):
-        raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
     # to_excel leaves out the tables that are empty.
+    may_be_empty = (
+        not net[OPTION_TABLE].setpoint_count.any() if OPTION_TABLE in net else OUTAGE_TABLE in net
+    )
+    if SETPOINT_TABLE not in net and not may_be_empty:
+        raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
     rows, actions = (
         list(net[name].itertuples()) if name in net else []
         for name in (SETPOINT_TABLE, ACTION_TABLE)

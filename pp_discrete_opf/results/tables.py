@@ -58,7 +58,9 @@ def write_results(net: pandapowerNet, rows: Sequence[Row], outcome: Outcome) -> 
     # pandapower keeps the options that its results were found with, and these are now ours.
     net["_options"] = outcome.after.options | {OUR_RUN: True}
     used, stored = _as_json(outcome.after.options), _as_json(net.get("user_pf_options") or {})
-    net[OPTION_TABLE] = pd.DataFrame({"used": [used], "user_pf_options": [stored]})
+    net[OPTION_TABLE] = pd.DataFrame(
+        {"used": [used], "user_pf_options": [stored], "setpoint_count": len(net[SETPOINT_TABLE])}
+    )
     net["converged"] = True
     net["OPF_converged"] = outcome.status != "best_effort"
 
