@@ -142,7 +142,7 @@ class Calls:
 
     def check_after_runpp(self):
         net = copy.deepcopy(self.draw.net)
-        pp.runpp(net, numba=False, **self.draw.power_flow_options)
+        pp.runpp(net, numba=False, lightsim2grid=False, **self.draw.power_flow_options)
         yield from self._check_limits(net, self.judge, {})
 
     def check_after_our_run(self):

@@ -133,7 +133,7 @@ class Judge:
         net.bus["in_service"] = net.bus.index.isin(supplied)
         self._renew_controllers(supplied)
         try:
-            pp.runpp(net, numba=False, max_iteration=30, **self.options)
+            pp.runpp(net, numba=False, lightsim2grid=False, max_iteration=30, **self.options)
         except (LoadflowNotConverged, ControllerNotConverged):
             return State(supplied, {stage: [NO_POWER_FLOW] for stage in stages}, {})
         readings = {
