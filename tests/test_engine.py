@@ -14,7 +14,7 @@ from test_search import random_net
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.methods import exchange, knapsack, level_program, linear_model
+from pp_discrete_opf.methods import exchange, knapsack, level_program, linear_model, neighbourhoods
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.studies.snapshot import Study
@@ -168,6 +168,28 @@ def test_beam_and_exchanges_keep_all_rows_and_match_highs(devices, rows):
     assert (program.usage(pick) <= program.upper + 1e-6).all()
     by_tree = level_program.by_highs(program, (), None, np.inf, 0.1, Clock())
     assert pick.objective <= 1.001 * by_tree.objective
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_neighbourhoods_keep_all_rows_and_match_highs(seed, monkeypatch):
+    program = crowded_program(seed, 50, 10)
+    by_tree = level_program.by_highs(program, (), None, np.inf, 0.1, Clock())
+    monkeypatch.setattr(level_program, "by_highs", None)
+    pick = level_program.solve(program, (), None, np.inf, 1e-3, Clock(), thorough=True)
+    assert (program.usage(pick) <= program.upper + 1e-6).all()
+    assert pick.objective <= 1.001 * by_tree.objective
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_neighbourhood_of_all_devices_gives_the_best_choice_that_is_not_excluded(seed):
+    program = crowded_program(seed, 5, 3)
+    picks = (program.priced(one, program.cost) for one in itertools.product(range(4), repeat=5))
+    fitting = [pick for pick in picks if (program.usage(pick) <= program.upper + 1e-7).all()]
+    best, second = sorted(fitting, key=lambda pick: pick.objective)[:2]
+    rows = (program.on_levels, program.upper, np.ones(3))
+    problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
+    assert neighbourhoods.improved(problem, (0,) * 5, (), 1e-9, 300) == best.choice
+    assert neighbourhoods.improved(problem, (0,) * 5, {best.choice}, 1e-9, 300) == second.choice
 
 
 @pytest.mark.parametrize("seed", range(5))

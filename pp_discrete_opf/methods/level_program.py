@@ -12,7 +12,7 @@ from scipy.sparse import csr_matrix, vstack
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.clock import Clock
-from pp_discrete_opf.methods import exchange, knapsack
+from pp_discrete_opf.methods import exchange, knapsack, neighbourhoods
 from pp_discrete_opf.methods.search import Choice
 from pp_discrete_opf.solvers import highs
 
@@ -97,8 +97,8 @@ def solve(
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
-    Among many it is just a good one: the beam's, or one from exchanges that start `near` where
-    the model is exact. A `thorough` search makes none, and asks HiGHS if the beam finds nothing.
+    Among many it is just a good one. A `thorough` search improves it neighbourhood by
+    neighbourhood, and a quick one by exchanges that start `near` where the model is exact.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
@@ -117,16 +117,22 @@ def solve(
         rows = (program.on_levels, program.upper, relaxed.multipliers[: len(program.upper)])
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
         choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
-        is_small = binaries.count <= _MOST_BINARIES_FOR_THE_BEAM
-        if not (is_proven or is_small or thorough):
-            good_enough = min(below, relaxed.objective + binaries.offset + gap)
+        is_large = not is_proven and binaries.count > _MOST_BINARIES_FOR_THE_BEAM
+        needs_tree = len(program.upper) > knapsack.MOST_ROWS
+        if is_large and thorough:
+            if choice is None and incumbent is not None:
+                choice = exchange.improved(problem, incumbent, gap / binaries.count)
+            needs_tree |= choice is None
+            found = choice and neighbourhoods.improved(problem, choice, excluded, gap, _BEAM_WIDTH)
+            choice = _first_of_the_best(program, [found], excluded, below, below, gap)
+        elif is_large:
+            needs_tree, good_enough = False, min(below, relaxed.objective + binaries.offset + gap)
             choices = _by_exchanges(problem, binaries, (near, choice), gap, clock)
             choice = (
                 _first_of_the_best(program, choices, excluded, good_enough, below, gap) or choice
             )
         if choice is not None:
             return program.priced(choice, program.cost)
-        needs_tree = len(program.upper) > knapsack.MOST_ROWS if is_small else thorough
         if is_proven or (below < np.inf and not needs_tree):
             return None
     # HiGHS prunes by a start, and so gets the incumbent although that is excluded: newer
