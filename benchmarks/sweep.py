@@ -55,7 +55,7 @@ def load(grid: str) -> pp.pandapowerNet:
 def congested(net: pp.pandapowerNet, study_case: str) -> pp.pandapowerNet | None:
     """With its largest sgens stepwise, and scaled one step past the first violation.
 
-    None if the power flow diverges first.
+    None if the power flow diverges on the way, since its time is the unit.
     """
     import simbench
 
@@ -80,11 +80,13 @@ def congested(net: pp.pandapowerNet, study_case: str) -> pp.pandapowerNet | None
         net.gen = net.gen.drop(columns=net.gen.filter(regex="^(min|max)_").columns)
     is_congested = False
 
-    while not is_congested:
+    while True:
         try:
             pp.runpp(net, **RUNPP)
         except pp.LoadflowNotConverged:
             return None
+        if is_congested:
+            break
         loading_percent = pd.concat([net.res_line, net.res_trafo]).loading_percent.max()
         is_congested = loading_percent > 100 or net.res_bus.vm_pu.max() > MAX_VM_PU
         net.sgen.loc[stepwise, ["p_mw", "sn_mva"]] *= FEED_IN_STEP
@@ -146,7 +148,7 @@ def main() -> None:
         for grid, study_case in itertools.islice(sample, arguments.grids):
             net = congested(load(grid), study_case)
             if net is None:
-                print(f"{grid} at {study_case} is left out: runpp diverges before it is congested.")
+                print(f"{grid} at {study_case} is left out: runpp diverges as its feed-in grows.")
                 continue
             applies = {
                 "outages": meshed(net).any(),
