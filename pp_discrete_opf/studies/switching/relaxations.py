@@ -72,6 +72,7 @@ class Relaxations:
         own = options.for_inner_search()
         self._options = replace(own, solver=None, solver_options=None, verbose=False)
         self.known = math.inf  # the value of a solution in steps, which a topology must beat
+        self.step_loss = math.inf  # how far that is above its relaxation; others lose as much
         self.infeasible = VIOLATION_PRICE * self._problem.objective_scale
 
     def start(self, state: State) -> Relaxed:
@@ -121,9 +122,8 @@ class Relaxations:
                 break
         if cutoff <= self.infeasible / 2:  # so its least violation is of no interest
             if is_vast(self._problem):
-                relaxation.below = (
-                    self.known + _DETOUR * abs(self.known)
-                ) * problem.objective_weight
+                to_beat = min(self.known, cutoff + self.step_loss)
+                relaxation.below = (to_beat + _DETOUR * abs(to_beat)) * problem.objective_weight
             point = relaxation.solve_all_levels(flow or start, patient=False)
         else:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point

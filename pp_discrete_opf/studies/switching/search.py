@@ -134,7 +134,8 @@ class TopologySearch:
                 return None
             return best.minimised + gap * len(self._topology)
 
-        relaxations.known = score_of_best() or math.inf
+        if (known := score_of_best()) is not None and relaxed.is_feasible:
+            relaxations.known, relaxations.step_loss = known, max(known - relaxed.value, 0.0)
         exploration = Exploration(
             self._moves, relaxations, effort, floor, root, relaxed, self._clock
         )
