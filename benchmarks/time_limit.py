@@ -58,7 +58,7 @@ def studies() -> Iterator[Study]:
     """Each limit is above the time to read the net, and below what the study takes unhindered."""
     whole = large_net()
     net = part_of(whole, len(whole.bus))
-    yield "deflation", single_call, net, 2.5, {}
+    yield "deflation", single_call, net, 1.3, {}
     yield "branch_and_bound", single_call, net, 8.0, {"method": "branch_and_bound"}
     yield "literal loop", single_call, net, 4.0, {"refine": False, "shortcuts": False}
     ranked = copy.deepcopy(net)
@@ -66,10 +66,10 @@ def studies() -> Iterator[Study]:
     yield "priorities", single_call, ranked, 4.0, {}
     net.trafo["tap_changer_type"] = "Ratio"
     ppd.create_discrete_trafos(net, net.trafo.index[net.trafo.vn_hv_kv > 100], group="station")
-    yield "taps", single_call, net, 4.0, {}
+    yield "taps", single_call, net, 1.3, {}
 
     part = part_of(whole, 2300)
-    yield "time series", over_time(ppd.run_timeseries_discrete), part, 0.4 * STEPS, {}
+    yield "time series", over_time(ppd.run_timeseries_discrete), part, 0.25 * STEPS, {}
     net = copy.deepcopy(part)
     limits = {"min_p_mw": -0.2, "max_p_mw": 0.2, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     for bus in net.sgen.bus[net.sgen.p_mw.nlargest(5).index]:
