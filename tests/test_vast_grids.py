@@ -15,7 +15,7 @@ from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.solvers import highs
 from pp_discrete_opf.studies.snapshot import Study
-from pp_discrete_opf.studies.switching import estimates
+from pp_discrete_opf.studies.switching import estimates, exploration
 
 
 def count_as_vast(monkeypatch):
@@ -128,7 +128,7 @@ def test_sensitivities_of_all_outages_at_once_equal_differences(batch_size, enfo
     )
 
 
-def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
+def open_rings():
     """Of eight open rings, one has more wind than its feeder can carry."""
     net = empty_net()
     pp.create_ext_grid(net, bus(net))
@@ -139,6 +139,11 @@ def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
         p_mw = 7.0 if ring == 5 else 1.0
         ppd.create_discrete_sgens(net, pp.create_sgens(net, buses[2:4], p_mw, sn_mva=p_mw))
     ppd.create_discrete_switches(net, net.line.index, table="line")
+    return net
+
+
+def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
+    net = open_rings()
     plain = ppd.runopp_discrete(copy.deepcopy(net), max_switchings=4)
     count_as_vast(monkeypatch)
     monkeypatch.setattr(estimates, "_MOST_ESTIMATED_NODES", 0)
@@ -147,6 +152,18 @@ def test_the_few_switchings_between_unlike_prices_hold_the_best(monkeypatch):
     assert screened.unswitched_objective > 1
     assert screened.objective == plain.objective == 0
     assert len(screened.switchings) == len(plain.switchings) == 2
+
+
+def test_nothing_longer_is_estimated_once_a_switching_leaves_no_curtailment(monkeypatch):
+    sizes, estimate = [], exploration.estimate
+
+    def noted(cases, topologies, near):
+        sizes.extend(map(len, topologies))
+        return estimate(cases, topologies, near)
+
+    monkeypatch.setattr(exploration, "estimate", noted)
+    result = ppd.runopp_discrete(open_rings(), max_switchings=4)
+    assert (result.objective, len(result.switchings), max(sizes)) == (0, 2, 2)
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -204,7 +204,12 @@ class Exploration:
     def _add(self, topologies: set[Topology], parent: Candidate) -> list[Candidate]:
         """Estimate those that are allowed, and are no longer way to a circuit that is known."""
         new: dict[bytes, Topology] = {}
-        waiting = list(topologies := topologies - self._seen)
+        topologies = topologies - self._seen
+        if not self._moves.are_enumerated:
+            # Near the floor, no more operations can earn their effort.
+            most_effort = max(self.best.score - self.floor, parent.effort)
+            topologies = {other for other in topologies if self._effort(other) <= most_effort}
+        waiting = list(topologies)
         takes_all = self._moves.are_enumerated or self._is_about_losses
         most = (None if takes_all else most_estimated(parent.guide)) or len(waiting)
         if len(waiting) > most:
