@@ -141,10 +141,11 @@ def test_excel_may_leave_out_an_empty_table_of_setpoints(tmp_path):
     assert loaded.line.in_service.tolist() == [True, False]
 
 
-def test_a_lost_table_of_setpoints_is_not_taken_for_an_empty_one():
+@pytest.mark.parametrize("lose", [lambda net: net.pop("res_setpoint"), toolbox.clear_result_tables])
+def test_a_lost_table_of_setpoints_is_not_taken_for_an_empty_one(lose):
     net = ppd.networks.four_bus_feeder()
     ppd.runopp_discrete(net, "milp")
-    del net["res_setpoint"]
+    lose(net)
     with raises_input_error("res_setpoint is missing"):
         ppd.apply_setpoints(net)
 

@@ -50,10 +50,12 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
     """
     require_net(net)
     # to_excel leaves out the tables that are empty.
-    may_be_empty = (
-        not net[OPTION_TABLE].setpoint_count.any() if OPTION_TABLE in net else OUTAGE_TABLE in net
-    )
-    if SETPOINT_TABLE not in net and not may_be_empty:
+    if OPTION_TABLE in net:
+        counts = list(net[OPTION_TABLE].get("setpoint_count", [0]))
+        may_be_empty = bool(counts) and not any(counts)
+    else:
+        may_be_empty = SETPOINT_TABLE in net or OUTAGE_TABLE in net
+    if not (len(net.get(SETPOINT_TABLE, ())) or may_be_empty):
         raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
     rows, actions = (
         list(net[name].itertuples()) if name in net else []
