@@ -681,3 +681,27 @@ def test_states_in_a_column_of_objects():
 def test_a_switching_option_without_switches_gets_a_warning():
     with pytest.warns(ppd.DiscreteOPFWarning, match="max_switchings has no effect"):
         ppd.runopp_discrete(ppd.networks.four_bus_feeder(), max_switchings=2)
+
+
+@pytest.mark.parametrize("idle_lines", [2, 12])
+def test_a_switching_is_found_where_only_the_steps_fail(idle_lines):
+    """A part of the capacitor would fit, but the whole overshoots. A short spare line mends it."""
+    net = empty_net()
+    pp.create_ext_grid(net, bus(net))
+    town = pp.create_bus(net, 20.0, min_vm_pu=0.97, max_vm_pu=1.01)
+    for length_km in (10.0, 3.0):
+        pp.create_line_from_parameters(
+            net, 0, town, length_km, 0.2, 0.4, 0.0, 1.0, in_service=length_km == 10
+        )
+    pp.create_load(net, town, 3.0, 3.0)
+    ppd.create_discrete_shunt(net, pp.create_shunt(net, town, -12.0, step=0, max_step=1))
+    for _ in range(idle_lines):
+        cable(net, 0, village := bus(net))
+        pp.create_load(net, village, 0.1)
+    net.line["max_loading_percent"] = 100.0
+    ppd.create_discrete_switches(net, net.line.index, table="line")
+    result = ppd.runopp_discrete(net, "milp", max_switchings=4)
+    assert (result.status, len(result.switchings)) == ("solved", 2)
+    ppd.apply_setpoints(net)
+    runpp(net)
+    assert 0.97 <= net.res_bus.vm_pu[town] <= 1.01

@@ -17,7 +17,7 @@ from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import Topology
 from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.methods.search import is_vast
-from pp_discrete_opf.methods.strategy import run_method
+from pp_discrete_opf.methods.strategy import Answer, run_method
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.powerflow.stacks import solve_flows, starts
 from pp_discrete_opf.reduced.space import Point
@@ -73,6 +73,8 @@ class Relaxations:
         self._options = replace(own, solver=None, solver_options=None, verbose=False)
         self.known = math.inf  # the value of a solution in steps, which a topology must beat
         self.step_loss = math.inf  # how far that is above its relaxation; others lose as much
+        # Where only the steps fail, every relaxation looks as good as a solution.
+        self.checks_steps = False
         self.infeasible = VIOLATION_PRICE * self._problem.objective_scale
 
     def start(self, state: State) -> Relaxed:
@@ -88,20 +90,30 @@ class Relaxations:
             is_open = near.value < cutoff and len(grid_states) < _MOST_STATES
             critical = self._critical(topology, near) if is_open else []
             if not critical:
-                return near
+                return self.unless_steps_fail(near) if self.checks_steps else near
             grid_states += critical
+
+    def unless_steps_fail(self, relaxed: Relaxed) -> Relaxed:
+        """If no levels keep the limits, the least violation on levels takes its place."""
+        found = self._by_steps(relaxed)
+        if found is None or found.failure is None or found.point is None:
+            return relaxed
+        return self._at(found.point, list(relaxed.states), relaxed.nodes, relaxed)
 
     def in_steps(self, relaxed: Relaxed) -> float:
         """The value with each device on a level, by the quickest method."""
+        if (found := self._by_steps(relaxed)) is None:
+            return relaxed.value
+        return math.inf if found.point is None else self._value(found.point)
+
+    def _by_steps(self, relaxed: Relaxed) -> Answer | None:
+        """None if there are no levels to choose."""
         point = relaxed.point
         if point is None or not relaxed.is_feasible or not point.space.problem.devices:
-            return relaxed.value
+            return None
         self._clock.tick("switching")
         problem, start = point.space.problem, point.space.state(point.z)
-        found = run_method(problem, start, self._options, self._clock, explains=False)
-        if found.point is None:
-            return math.inf
-        return self._value(found.point)
+        return run_method(problem, start, self._options, self._clock, explains=False)
 
     def _value(self, point: Point) -> float:
         problem = point.space.problem
@@ -129,6 +141,12 @@ class Relaxations:
             point = run_method(problem, start, self._options, self._clock, relaxed_only=True).point
         if point is None:
             return replace(near, value=math.inf, point=None)
+        return self._at(point, grid_states, nodes, near)
+
+    def _at(
+        self, point: Point, grid_states: list[GridState], nodes: Sequence[Ints], near: Relaxed
+    ) -> Relaxed:
+        problem = point.space.problem
         states: dict[GridState, State] = {}
         for at, grid_state in enumerate(grid_states):
             state, is_lost = point.space.state(point.z, at), problem.cases[at].unit_nodes < 0

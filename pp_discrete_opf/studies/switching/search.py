@@ -119,6 +119,9 @@ class TopologySearch:
         root, objective = self._topology, problem.objective
         relaxed = relaxations.relax(root, relaxations.start(self._snapshot.known_state))
         gap = gap_per_operation(problem, relaxed)
+        if not self._moves.are_enumerated and (self._best is None or self._best.violations):
+            on_levels = relaxations.unless_steps_fail(relaxed)
+            relaxed, relaxations.checks_steps = on_levels, on_levels is not relaxed
         costs = [
             gap + operation.cost * objective.prices_steps for operation in self._wiring.operations
         ]
