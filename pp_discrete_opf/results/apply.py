@@ -56,7 +56,9 @@ def apply_setpoints(net: pandapowerNet, outage: str | tuple[str, int] | None = N
     else:
         may_be_empty = SETPOINT_TABLE in net or OUTAGE_TABLE in net
     if not (len(net.get(SETPOINT_TABLE, ())) or may_be_empty):
-        raise InputError(f"net.{SETPOINT_TABLE} is missing. Run ppd.runopp_discrete(net) first.")
+        raise InputError(
+            f"net.{SETPOINT_TABLE} is missing or empty. Run ppd.runopp_discrete(net) first."
+        )
     rows, actions = (
         list(net[name].itertuples()) if name in net else []
         for name in (SETPOINT_TABLE, ACTION_TABLE)
