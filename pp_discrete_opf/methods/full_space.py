@@ -50,9 +50,12 @@ class FullSpace:
         return self._compiled.links(self._space.circuit)
 
     def solve(
-        self, remaining: Remaining, guess: Floats, patient: bool
+        self, remaining: Remaining, guess: Floats, patient: bool, is_near: bool = False
     ) -> tuple[Answer, Point | None]:
-        """The solver's verdict, and the power flow at the controls that it ended on."""
+        """The solver's verdict, and the power flow at the controls that it ended on.
+
+        A guess that `is_near` the optimum is a warm start even without multipliers.
+        """
         space, compiled = self._space, self._compiled
         compiled.load(space.problem)
         remove_levels(compiled.model, remaining)
@@ -61,6 +64,8 @@ class FullSpace:
         self._is_active |= self._exceeds(x, _ACTIVE_LOADING)
         last = self._last_solution
         start = Iterate(x) if last is None else Iterate(x, *last[1:])
+        if last is None and is_near:
+            start = Iterate(x, np.zeros(compiled.row_count), np.zeros(len(x)))
         while True:
             rows = np.r_[compiled.equations, compiled.inequalities[self._is_active], selector_rows]
             answer = self._solver.solve(

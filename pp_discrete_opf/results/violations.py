@@ -6,6 +6,7 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandapower import pandapowerNet
 
@@ -35,8 +36,12 @@ def violation_table(
         for reading in readings
     ]
     numeric = {"element": "int64"} | dict.fromkeys(("value", "bound", "excess"), "float64")
-    table = pd.DataFrame(rows, columns=columns).astype(numeric)
-    return table if has_outages else table.drop(columns="outage")
+    return pd.DataFrame(
+        {
+            column: np.array([row[at] for row in rows], numeric.get(column, object))
+            for at, column in enumerate(columns if has_outages else columns[:-1])
+        }
+    )
 
 
 def violation_lines(violations: pd.DataFrame, most: int = 8) -> list[str]:
