@@ -40,16 +40,20 @@ def farm_cases(bonmin_every: int) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def with_taps(name: str) -> object:
+    """Every transformer of the IEEE case gets 17 positions of 1.25 %."""
+    net = getattr(pn, name)()
+    net.trafo = net.trafo.assign(tap_changer_type="Ratio", tap_side="hv", tap_step_percent=1.25)
+    net.trafo = net.trafo.assign(tap_min=-8, tap_max=8, tap_neutral=0, tap_pos=0)
+    ppd.create_discrete_trafos(net, net.trafo.index)
+    return net
+
+
 def tap_cases() -> pd.DataFrame:
-    """Every transformer of the IEEE cases gets 17 positions of 1.25 %."""
     rows = []
     for name in ("case24_ieee_rts", "case39", "case57", "case118"):
         for objective in ("cost", "losses"):
-            net = getattr(pn, name)()
-            net.trafo = net.trafo.assign(
-                tap_changer_type="Ratio", tap_side="hv", tap_step_percent=1.25
-            ).assign(tap_min=-8, tap_max=8, tap_neutral=0, tap_pos=0)
-            ppd.create_discrete_trafos(net, net.trafo.index)
+            net = with_taps(name)
             found = run(net, objective=objective)
             relaxed = getattr(found.result, "relaxed_objective", float("nan"))
             above = 100 * (found.objective / relaxed - 1)

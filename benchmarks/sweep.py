@@ -94,6 +94,14 @@ def congested(net: pp.pandapowerNet, study_case: str) -> pp.pandapowerNet | None
     return net
 
 
+def variants_for(net: pp.pandapowerNet) -> list[str]:
+    applies = {
+        "outages": meshed(net).any(),
+        "switches": 0 < len(net.switch) <= MAX_DISCRETE_ROWS - MOST_STEPWISE,
+    }
+    return [name for name in TARGETS if applies.get(name, True)]
+
+
 def variant_of(net: pp.pandapowerNet, variant: str) -> tuple[pp.pandapowerNet, dict[str, Any]]:
     """The net, and the options of the call."""
     net = copy.deepcopy(net)
@@ -150,11 +158,7 @@ def main() -> None:
             if net is None:
                 print(f"{grid} at {study_case} is left out: runpp diverges as its feed-in grows.")
                 continue
-            applies = {
-                "outages": meshed(net).any(),
-                "switches": 0 < len(net.switch) <= MAX_DISCRETE_ROWS - MOST_STEPWISE,
-            }
-            for variant in (name for name in arguments.variants if applies.get(name, True)):
+            for variant in (name for name in variants_for(net) if name in arguments.variants):
                 job = (net, variant, arguments.most_calls)
                 row = {"grid": grid, "study_case": study_case} | measure(*job)
                 is_compared = len(net.bus) <= arguments.release_buses

@@ -17,7 +17,7 @@ METHODS = ["deflation", "milp", "two_step", "branch_and_bound"]
 
 
 def runpp(net, **options):
-    pp.runpp(net, numba=False, **{"max_iteration": 30} | options)
+    pp.runpp(net, numba=False, lightsim2grid=False, **{"max_iteration": 30} | options)
 
 
 def bus(net, vn_kv=20.0, **more):

@@ -25,9 +25,13 @@ class SequentialMilp:
         self._search, self._relaxed = search, relaxed
         self._model = LinearModel(search, relaxed)
         self._known: list[Point] = []
-        kinds = set(search.space.controls.kinds)
-        self._dives = search.space.is_curved and "position" in kinds and bool(kinds & {"q", "vm"})
         self._rejected: dict[Choice, Point] = {}
+
+    @property
+    def _dives(self) -> bool:
+        space = self._search.space
+        kinds = set(space.controls.kinds)
+        return space.is_curved and "position" in kinds and bool(kinds & {"q", "vm"})
 
     def run_from(self, start: Point) -> None:
         """Search for solutions better than the best so far.

@@ -110,6 +110,8 @@ def solve(
             step, radius, is_inside = step / 2, np.minimum(radius, abs(step).max()), False
         if following is None:
             return None
+        if is_inside and following.violation > point.violation and active.extend(following, point):
+            continue
         point = following
         is_small = (abs(step) <= _SMALL_STEP * span).all() and not is_limited.any()
         if is_inside and is_small and point.violation <= _ON_THE_LIMIT:

@@ -47,7 +47,7 @@ class ActiveSet:
         shape = (len(rows), len(point.controls))
         return np.array([self._slopes[row] for row in rows.tolist()]).reshape(shape)
 
-    def extend(self, point: Point) -> bool:
+    def extend(self, point: Point, origin: Point | None = None) -> bool:
         """Add the rows that are most exceeded or near; tell if a violated one was among them.
 
         Of limits that respond alike, such as those of neighbouring buses, the worst is enough.
@@ -69,7 +69,7 @@ class ActiveSet:
         rows = np.concatenate([reached, waiting])
         rows = rows[np.argsort(-share[rows], kind="stable")]
         self._threshold[rows] = 0.0
-        directions = point.sensitivities(rows)
+        directions = (origin or point).sensitivities(rows)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
         alike = directions @ directions.T > _PARALLEL
         is_covered, adds_violated = np.zeros(len(rows), bool), bool((share[priced] > 0).any())

@@ -30,6 +30,7 @@ _RELAXED_PER_RANKING = 4
 _RELAXED_WITH_OUTAGES = 16
 # Up to so many topologies, those of five switches, each is relaxed whatever its estimate.
 _FEW = 32
+_BY_LIFTED = (False, True)
 
 
 @dataclass(eq=False)
@@ -246,7 +247,7 @@ class Exploration:
         # Setpoints that suit one topology say little about how far another can be mended.
         bar = self.best.score if guide.is_feasible or is_exact else math.inf
         count = _RELAXED_WITH_OUTAGES if self._relaxations.monitored else _RELAXED_PER_RANKING
-        for by_lifted in (False, True)[: 2 - is_exact]:
+        for by_lifted in _BY_LIFTED[: 2 - is_exact]:
             ranked = self._promising(
                 [candidate for candidate in candidates if not candidate.relaxed], by_lifted, bar
             )

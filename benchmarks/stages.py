@@ -1,0 +1,205 @@
+"""What each search stage and special path gains, by switching it off: python benchmarks/stages.py"""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import copy
+import itertools
+import math
+import pkgutil
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+import pandapower.networks as pn
+import pandas as pd
+from common import REFERENCE, excess_percent, processor_s, reference_net, report, run
+from feeders import BEST_KNOWN_KW, feeder
+from speed import with_taps
+from sweep import LEVELS, congested, draw, load, variant_of, variants_for
+
+import pp_discrete_opf as ppd
+
+
+class Stage(NamedTuple):
+    """Names are those within `methods` or `studies.switching`."""
+
+    patched: str
+    stand_in: Any
+    reached_by: str = ""  # a function that runs wherever the stage does, if `patched` is none
+
+
+def nothing(*_: Any) -> tuple[()]:
+    return ()
+
+
+def none(*_: Any) -> None:
+    return None
+
+
+MILP, MODEL, EXPLORATION = "milp.SequentialMilp.", "linear_model.LinearModel.", "exploration."
+STEPS = {
+    "second-order correction": Stage(MILP + "_correct", none),
+    "MILP after deflation": Stage(MILP + "search_further", none),
+    "dive": Stage(MILP + "_dives", False, "milp.dive"),
+    "tangent cuts": Stage(MODEL + "_cuts", nothing),
+    "curvature cuts": Stage(MODEL + "_curvature", nothing),
+    "MILP by parts": Stage(MODEL + "_by_parts", none),
+    "taps first": Stage("positions.hold_positions", none),
+    "coarse units with the taps": Stage("positions._COARSE_SHARE", 1.0, "positions.hold_positions"),
+    "freeing held units": Stage("positions.release_if_dear", none),
+    "faint slopes dropped": Stage("positions._thin_out", none),
+    "beam search": Stage("knapsack.MOST_ROWS", -1, "knapsack.solve"),
+    "varied multipliers": Stage("knapsack._FACTORS", np.ones(1), "knapsack.solve"),
+    "neighbourhoods": Stage("neighbourhoods._ROUNDS", 0, "neighbourhoods.improved"),
+    "exchanges": Stage("level_program._by_exchanges", nothing),
+    "rounding in turns": Stage("level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"),
+    "HiGHS without a tree": Stage(
+        "level_program._MOST_BINARIES_FOR_THE_TREE", math.inf, "level_program.by_highs"
+    ),
+    "dense matrices": Stage("level_program._MOST_DENSE_ENTRIES", 0, "level_program.solve"),
+    "deflation by parts": Stage("deflation.FEWEST_DEVICES_TO_SPLIT", math.inf, "deflation.split"),
+    "deflation ends early": Stage("deflation._MOST_SOLVES_TO_WIN", 10**6, "deflation.split"),
+    "end near the relaxation": Stage("search.ACCEPTED_DISTANCE", 0.0, "linear_model.split"),
+    "fewer stages in vast grids": Stage(
+        "search._MOST_NODES_FOR_ALL_STAGES", math.inf, "linear_model.split"
+    ),
+    "settled relaxation": Stage("slp._SETTLED_MERIT", -1.0, "slp._shortest_step"),
+}
+SWITCHES = {
+    "patience": Stage(EXPLORATION + "_PATIENCE", 0, EXPLORATION + "Exploration._next"),
+    "busbar splits": Stage(EXPLORATION + "Moves.splits", lambda *_: set()),
+    "transfers": Stage(EXPLORATION + "Exploration._relax_transfers", none),
+    "ranking with limits lifted": Stage(
+        EXPLORATION + "_BY_LIFTED", (False,), EXPLORATION + "Exploration._relax_best"
+    ),
+    "more relaxations with outages": Stage(
+        EXPLORATION + "_RELAXED_WITH_OUTAGES", 4, "relaxations.solve_flows"
+    ),
+    "critical outages in relaxations": Stage(
+        "relaxations._MOST_STATES", 0, "relaxations.solve_flows"
+    ),
+    "moves taken back": Stage(EXPLORATION + "Exploration.shorter", lambda *_: []),
+    "rivals in steps": Stage("finalists._MOST_SOLVED_IN_STEPS", 1, "finalists.Finalists._score"),
+    "choice by price spread": Stage(
+        EXPLORATION + "most_estimated", none, EXPLORATION + "by_price_spread"
+    ),
+    "small gains left in vast grids": Stage(
+        EXPLORATION + "ACCEPTED_DISTANCE", 0.0, "relaxations.is_vast"
+    ),
+    "poor relaxations end early": Stage("relaxations._DETOUR", 1e9, "relaxations.is_vast"),
+    "loop formula": Stage(EXPLORATION + "proposals", lambda *_: set()),
+    "kicks": Stage("least_losses._KICKS", 0, EXPLORATION + "proposals"),
+    "hopeless exchanges": Stage(EXPLORATION + "hopeless", lambda *_: set()),
+}
+STAGES = {
+    name: Stage(package + stage.patched, stage.stand_in, package + (stage.reached_by or stage.patched))
+    for package, stages in (
+        ("pp_discrete_opf.methods.", STEPS),
+        ("pp_discrete_opf.studies.switching.", SWITCHES),
+    )
+    for name, stage in stages.items()
+}
+# Without a stage a run may take very long, and this much shows that the stage pays.
+MOST_TIME_SHARE = 3.0
+MOST_BUSES_WITH_OUTAGES = 450
+
+Case = tuple[str, Any, dict[str, Any]]  # its name, the net, and the options of the call
+
+
+def with_switches(net: Any, table: str) -> Any:
+    ppd.create_discrete_switches(net, net[table].index, table=table)
+    return net
+
+
+def named_cases() -> Iterator[Case]:
+    """The feeders, and what the sweep lacks: continuous units, curved objectives, both loops."""
+    for name in BEST_KNOWN_KW:
+        yield name, with_switches(feeder(name), "line"), {"objective": "losses"}
+    yield "mv_oberrhein", with_switches(pn.mv_oberrhein(), "switch"), {"objective": "losses"}
+    yield "busbars", with_switches(ppd.networks.simbench_case("1-HV-urban--1-sw"), "switch"), {}
+    for case in itertools.islice(REFERENCE.itertuples(), 0, None, 4):
+        for taps in (False, True):
+            yield f"reference {case.Index}" + ", taps" * taps, reference_net(case, taps=taps), {}
+    for name, objective in itertools.product(("case39", "case57"), ("cost", "losses")):
+        yield f"{name}, {objective}", with_taps(name), {"objective": objective}
+    for time_step in (24150, 27508):
+        net = with_switches(ppd.networks.simbench_case(time_step=time_step), "line")
+        net.line["max_loading_percent_nminus1"], net.bus["max_vm_nminus1_pu"] = 130.0, 1.12
+        outages = {"line": {"index": net.line.index.tolist()}}
+        yield f"{time_step}, secure switching", net, {"max_switchings": 1, "nminus1_cases": outages}
+
+
+def drawn_cases(seed: int, count: int) -> Iterator[Case]:
+    for grid, study_case in itertools.islice(draw(seed, list(LEVELS)), count):
+        net = congested(load(grid), study_case)
+        for variant in [] if net is None else variants_for(net):
+            if variant != "outages" or len(net.bus) <= MOST_BUSES_WITH_OUTAGES:
+                yield f"{grid} {study_case}, {variant}", *variant_of(net, variant)
+
+
+def reached_stages(net: Any, options: dict[str, Any]) -> list[str]:
+    called: set[str] = set()
+
+    def spy(name: str) -> Any:
+        function = pkgutil.resolve_name(name)
+        return lambda *arguments, **more: (called.add(name), function(*arguments, **more))[1]
+
+    with contextlib.ExitStack() as stack:
+        for name in {stage.reached_by for stage in STAGES.values()}:
+            stack.enter_context(mock.patch(name, spy(name)))
+        run(copy.deepcopy(net), **options)
+    own = SWITCHES if len(net.get("discrete_switch", ())) else STEPS
+    return [name for name in own if STAGES[name].reached_by in called]
+
+
+def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> Iterator[dict]:
+    def timed(**limit: float) -> tuple[float, Any]:
+        own = copy.deepcopy(net)
+        return processor_s(lambda: run(own, **options, **limit))
+
+    names = [name for name in reached_stages(net, options) if name in asked]
+    if not names:
+        return
+    (first_s, whole), without = timed(), {}
+    for name in names:
+        with mock.patch(*STAGES[name][:2]):
+            without[name] = timed(time_limit=MOST_TIME_SHARE * max(first_s, 1.0))
+    # Before and after, and with a time limit too, so that only the stage differs.
+    with_s = (first_s + timed(time_limit=1e6)[0]) / 2
+    for name, (time_s, found) in without.items():
+        row = {"stage": name, "case": case, "with": whole.objective, "without": found.objective}
+        print(*row.values(), with_s, time_s, sep="; ", flush=True)
+        yield row | {"with_s": with_s, "without_s": time_s}
+
+
+def summary(runs: pd.DataFrame) -> pd.Series:
+    loss_percent = excess_percent(runs["without"], runs["with"])
+    return pd.Series(
+        {
+            "cases": len(runs),
+            "unsolved": (runs["without"].isna() & runs["with"].notna()).sum(),
+            "most_gain_percent": loss_percent.max(),
+            "least_gain_percent": loss_percent.min(),
+            "time_without": runs.without_s.sum() / runs.with_s.sum(),
+            "worst_time_without": (runs.without_s / runs.with_s).max(),
+        }
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=110)
+    parser.add_argument("--grids", type=int, default=12)
+    parser.add_argument("--stages", nargs="+", choices=list(STAGES), default=list(STAGES))
+    arguments = parser.parse_args()
+    cases = itertools.chain(named_cases(), drawn_cases(arguments.seed, arguments.grids))
+    runs = pd.DataFrame(row for case in cases for row in measure(*case, arguments.stages))
+    table = pd.DataFrame({name: summary(own) for name, own in runs.groupby("stage")}).T
+    report("stages", table.reindex(arguments.stages).reset_index(names="stage"))
+
+
+if __name__ == "__main__":
+    main()
