@@ -12,6 +12,7 @@ from scipy.optimize import linprog
 import pp_discrete_opf as ppd
 from pp_discrete_opf.methods import deflation, linear_model, positions, search
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.reduced import adjoint
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.solvers import highs
 from pp_discrete_opf.studies.snapshot import Study
@@ -113,11 +114,13 @@ def meshed_net():
 
 @pytest.mark.parametrize("batch_size", [1, 3, 1000])
 @pytest.mark.parametrize("enforce_q_lims", [False, True])
-def test_sensitivities_of_all_outages_at_once_equal_differences(batch_size, enforce_q_lims):
+def test_sensitivities_of_all_outages_at_once_equal_differences(
+    batch_size, enforce_q_lims, monkeypatch
+):
     options = Options.from_arguments({"nminus1_cases": "all", "enforce_q_lims": enforce_q_lims})
     snapshot = Study(meshed_net(), options).read()
     space = ControlSpace(snapshot.outage_check.with_all_outages(snapshot.problem))
-    space.batch_size = batch_size
+    monkeypatch.setattr(adjoint, "_COLUMNS_PER_SOLVE", batch_size)
     point = space.solve_from(space.variables_at(snapshot.before.state))
     rows = np.random.default_rng(0).permutation(len(space.rows))
     step = 1e-5 * np.random.default_rng(1).uniform(0.5, 1, len(point.controls))

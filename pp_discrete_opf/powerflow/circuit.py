@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse import csr_matrix
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
 from pp_discrete_opf.cache import Cache
@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.regulators import Regulator
 from pp_discrete_opf.powerflow.controlled import ControlledTerminals
+from pp_discrete_opf.powerflow.pattern import Pattern
 from pp_discrete_opf.powerflow.saturation import SaturableNodes
 
 _MOST_VARIANTS = 8  # sets of saturated nodes, each with its own sparsity pattern: all sets of three
@@ -302,16 +303,15 @@ class Circuit:
         Entry (i, j) carries the power s = V_i·conj(y·V_j), so ds/dθ_j = -j·s, ds/dθ_i = j·s,
         ds/d|V_j| = s/|V_j| and ds/d|V_i| = s/|V_i|.
         """
-        count, voltage, entries = self.node_count, self.voltages(z), self._entries
-        by_position = np.empty(0, complex)
+        count, voltage, (rows, columns, diagonal) = self.node_count, self.voltages(z), self._links
+        entries, by_position = self._admittance.data, np.empty(0, complex)
         if len(self._slots):
-            entries = entries.copy()
-            np.add.at(entries, self._slots, self.regulated(z))
+            entries = np.concatenate([entries, self.regulated(z)])
             slopes = self._slot_currents(self.regulated(z, 1), voltage)
             by_position = voltage[self._rows[self._slots]] * slopes.conj()
         vm = z[:count]
-        power = voltage[self._rows] * (entries * voltage[self._columns]).conj()
-        total = np.bincount(self._rows, power.real) + 1j * np.bincount(self._rows, power.imag)
+        power = voltage[rows] * (entries * voltage[columns]).conj()
+        total = np.bincount(rows, power.real) + 1j * np.bincount(rows, power.imag)
         own_vm, on_p, on_q = total / vm + 1j * self._is_dead, self._taken, self._taken
         if self._zip_shares is not None:
             consumed = demand_pu[:, 0] + self._taken_pu(z)[:count]
@@ -321,8 +321,10 @@ class Circuit:
                 self._taken * np.where(self._is_source, 1.0, factor[self._terminal_nodes, 0])
                 for factor in self._zip_factors(vm[:, None])
             )
-        by_voltage = [power / vm[self._columns], -1j * power, own_vm, 1j * total + self._is_dead]
-        values = np.concatenate([*by_voltage, by_position]).view(float)
+        by_vm, by_va = power / vm[columns], -1j * power
+        by_vm[diagonal] += own_vm
+        by_va[diagonal] += 1j * total + self._is_dead
+        values = np.concatenate([by_vm, by_va, by_position])
         if len(self.controlled):
             zip_q = (
                 1.0
@@ -330,25 +332,32 @@ class Circuit:
                 else self._zip_factors(vm[:, None])[1][self.controlled.nodes, 0]
             )
             on_q = np.concatenate([on_q, *(-zip_q * slope for slope in self.controlled.slopes(z))])
-        summed = np.bincount(
-            self.pattern.places, np.concatenate([values, -self._shares, on_p, on_q])
+        terms = np.concatenate([values.real, values.imag, -self._shares, on_p, on_q])
+        return np.bincount(self.pattern.places, terms).astype(float, copy=False)
+
+    @cached_property
+    def _links(self) -> tuple[Ints, Ints, Ints]:
+        """Both nodes of each summed and each regulated admittance, and where the diagonal lies."""
+        matrix = self._admittance
+        rows = np.repeat(np.arange(self.node_count), np.diff(matrix.indptr))
+        return (
+            np.concatenate([rows, self._rows[self._slots]]),
+            np.concatenate([matrix.indices, self._columns[self._slots]]),
+            np.flatnonzero(rows == matrix.indices),
         )
-        return summed.astype(float, copy=False)
 
     @cached_property
     def pattern(self) -> Pattern:
-        count, diagonal = self.node_count, np.arange(self.node_count)
-        nodes = np.r_[self._rows, self._rows, diagonal, diagonal, self._rows[self._slots]]
-        variables = np.r_[
-            self._columns, count + self._columns, diagonal, count + diagonal, self._slot_positions
-        ]
+        near, far, _ = self._links
+        nodes = np.concatenate([near, near, self._rows[self._slots]])
+        variables = np.concatenate([far, self.node_count + far, self._slot_positions])
         terminals, at = self._terminals, 2 * self._terminal_nodes
         controlled, powers = self.controlled, (self.p.ravel()[terminals], self.q.ravel()[terminals])
         rows = (self._sharing_rows, at, at + 1, 2 * controlled.nodes + 1, 2 * controlled.nodes + 1)
         return Pattern(
-            np.concatenate([np.c_[2 * nodes, 2 * nodes + 1].ravel(), *rows]),
+            np.concatenate([2 * nodes, 2 * nodes + 1, *rows]),
             np.concatenate(
-                [np.repeat(variables, 2), self._shared, *powers, controlled.p, controlled.nodes]
+                [variables, variables, self._shared, *powers, controlled.p, controlled.nodes]
             ),
             self.unknowns,
             self.size,
@@ -387,29 +396,3 @@ class Circuit:
         terms = entries * voltage
         variables = np.hstack([nodes, self.node_count + nodes, position])
         return terms.sum(axis=1), variables, np.hstack([terms / z[nodes], 1j * terms, by_position])
-
-
-class Pattern:
-    """Where the Jacobian's entries lie: the columns of the unknowns first, then all others."""
-
-    def __init__(self, rows: Ints, variables: Ints, unknowns: Ints, size: int) -> None:
-        self._height = height = len(unknowns)
-        is_known = np.ones(size, bool)
-        is_known[unknowns] = False
-        self.knowns = np.flatnonzero(is_known)
-        column_of = np.empty(size, np.int64)
-        column_of[np.r_[unknowns, self.knowns]] = np.arange(size)
-        keys, self.places = np.unique(column_of[variables] * height + rows, return_inverse=True)
-        self._rows = (keys % height).astype(np.int32)
-        self._starts = np.searchsorted(keys, np.arange(size + 1) * height).astype(np.int32)
-        self._split = int(self._starts[height])
-
-    def by_unknowns(self, entries: Floats) -> csc_matrix:
-        split, height = self._split, self._height
-        arrays = (entries[:split], self._rows[:split], self._starts[: height + 1])
-        return csc_matrix(arrays, (height, height))
-
-    def by_knowns_transposed(self, entries: Floats) -> csr_matrix:
-        split, height = self._split, self._height
-        arrays = (entries[split:], self._rows[split:], self._starts[height:] - split)
-        return csr_matrix(arrays, (len(self.knowns), height))

@@ -42,17 +42,6 @@ class ControlledTerminals:
             found[terminals] = control(shares[terminals], vm_pu[terminals])
         return found * self._rated_pu
 
-    def chained(self, z: Floats, gradients: Floats) -> Floats:
-        """Their Q is no variable of its own, so its slopes count for those by P and |V|."""
-        by_q = gradients[self.q]
-        if not by_q.any():
-            return gradients
-        chained = gradients.copy()
-        chained[self.q] = 0.0
-        for variables, slopes in zip((self.p, self.nodes), self.slopes(z), strict=True):
-            np.add.at(chained, variables, (slopes * by_q.T).T)
-        return chained
-
     def slopes(self, z: Floats) -> tuple[Floats, Floats]:
         """dQ/dP and dQ/d|V| at one point, by central differences."""
         step = _DIFFERENCE_STEP * np.array([1.0, -1.0, 0.0, 0.0])

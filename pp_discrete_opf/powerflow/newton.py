@@ -6,7 +6,7 @@ from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix
 from scipy.sparse.linalg import SuperLU, splu
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats
@@ -20,46 +20,45 @@ _MOST_CHORD_STEPS = 25  # reach EXACT_PU at 0.4 a step; a slower column goes on 
 _MOST_NEWTON_STEPS = 40  # four times runpp's, since those on a kept Jacobian gain less
 # A step that is more than this share of the one before calls for a new Jacobian.
 _SLOW = 0.15
+_PIVOT_SHARE = 1e-3  # of its column's largest entry, a diagonal one is the pivot; as in KLU
 
 
 class Jacobian:
-    """The derivatives of the balances at one point, and the sensitivities that follow."""
+    """The derivatives of the balances at one point. Factors are None if it is singular.
+
+    SuperLU solves for one column twice as fast by the factors of the transposed matrix, and for
+    many columns by those of the matrix itself. So Newton's steps and adjoints share the former.
+    """
 
     def __init__(self, circuit: Circuit, z: Floats, demand_pu: Complexes) -> None:
-        self.circuit, self._z = circuit, z
+        self.circuit = circuit
         self._entries = circuit.jacobian_entries(z, demand_pu)
-        self.factors = _factorise(circuit, self._entries)  # None if singular
 
     @cached_property
-    def _by_knowns(self) -> csr_matrix:
-        return self.circuit.pattern.by_knowns_transposed(self._entries)
+    def transposed_factors(self) -> SuperLU | None:
+        return _factorise(self.circuit.pattern.transposed(self._entries))
 
-    def multipliers(self, gradients: Floats) -> Floats:
-        """λ = -J⁻ᵀ·∂f/∂unknowns: what one more pu of demand in each balance adds to each f."""
-        assert self.factors is not None
-        gradients = self.circuit.controlled.chained(self._z, gradients)
-        return -self.factors.solve(gradients[self.circuit.unknowns], trans="T")
+    @cached_property
+    def factors(self) -> SuperLU | None:
+        return _factorise(self.circuit.pattern.transposed(self._entries).T.tocsc())
 
-    def sensitivities(self, gradients: Floats) -> Floats:
-        """df/dz = ∂f/∂z + (∂balances/∂z)ᵀ·λ with the power flow kept; one f per column."""
-        gradients = self.circuit.controlled.chained(self._z, gradients)
-        knowns, total = self.circuit.pattern.knowns, np.zeros_like(gradients)
-        total[knowns] = gradients[knowns]
-        indirect = np.flatnonzero(gradients[self.circuit.unknowns].any(axis=0))
-        if len(indirect):
-            through_flow = self._by_knowns @ self.multipliers(gradients[:, indirect])
-            total[knowns[:, None], indirect] += through_flow
-        if self.circuit.is_saturated.any():
-            self.circuit.saturable.follow_curves(self._z, self.circuit.is_saturated, total)
-        return total
+    def transposed_factors_of(self, case: int) -> SuperLU | None:
+        """Of that island alone."""
+        if len(self.circuit.networks) == 1:
+            return self.transposed_factors
+        first, end = 2 * self.circuit.first_nodes[case : case + 2]
+        return _factorise(self.circuit.pattern.transposed(self._entries, first, end))
+
+    def by_knowns(self) -> csr_matrix:
+        return self.circuit.pattern.by_knowns(self._entries)
 
 
-def _factorise(circuit: Circuit, entries: Floats) -> SuperLU | None:
-    if not np.isfinite(entries).all():
+def _factorise(matrix: csc_matrix) -> SuperLU | None:
+    if not np.isfinite(matrix.data).all():
         return None
     try:
         # The nodes are in order already, and a grid's factors have no dense blocks to exploit.
-        return splu(circuit.pattern.by_unknowns(entries), "NATURAL", 0.01, 1, 1)
+        return splu(matrix, "NATURAL", _PIVOT_SHARE, 1, 1)
     except RuntimeError:
         return None
 
@@ -111,11 +110,10 @@ def _solve_variant(
 ) -> tuple[Floats, Bools]:
     z = start.copy()
     converged = np.zeros((len(circuit.networks), z.shape[1]), bool)
-    factors = None if near is None else near.factors
+    factors = near.transposed_factors if near is not None and z.shape[1] == 1 else None
     with np.errstate(all="ignore"):
-        if factors is not None and z.shape[1] > 1:
-            converged[:] = _chord(circuit, z, demand_pu, factors, error_pu)
-            factors = None
+        if near is not None and z.shape[1] > 1 and near.factors is not None:
+            converged[:] = _chord(circuit, z, demand_pu, near.factors, error_pu)
         for at in np.flatnonzero(~converged[0]).tolist():
             column_pu = demand_pu[:, [at if demand_pu.shape[1] > 1 else 0]]
             z[:, at], converged[:, at] = _newton(
@@ -159,20 +157,20 @@ def _chord(
 def _newton(
     circuit: Circuit, start: Floats, demand_pu: Complexes, factors: SuperLU | None, error_pu: float
 ) -> tuple[Floats, Bools]:
-    """One column. A case that diverges is put back and left out, so that the others go on."""
+    """One column, from transposed `factors`. A case that diverges is put back and left out."""
     z, givens, unknowns = start.copy(), circuit.givens(start, demand_pu), circuit.unknowns
     firsts, sizes = 2 * circuit.first_nodes[:-1], 2 * np.diff(circuit.first_nodes)
     failed, last_size = np.zeros(len(firsts), bool), np.zeros(len(firsts))
     is_done, is_borrowed = failed.copy(), factors is not None
     for _ in range(_MOST_NEWTON_STEPS):
         if factors is None:
-            factors = _factorise(circuit, circuit.jacobian_entries(z[:, 0], demand_pu))
+            factors = Jacobian(circuit, z[:, 0], demand_pu).transposed_factors
             if factors is None:
                 break
         mismatch = circuit.mismatch(z, givens)
         if failed.any():
             mismatch[np.repeat(failed, sizes)] = 0.0
-        step = factors.solve(mismatch)
+        step = factors.solve(mismatch, trans="T")
         z[unknowns] -= step
         size = np.maximum.reduceat(abs(step[:, 0]), firsts)
         if not (size.max() < _DIVERGED_PU and z[: circuit.node_count].min() > 0):

@@ -76,8 +76,8 @@ class SaturableNodes:
         z[self.q] += change
         return change != 0
 
-    def follow_curves(self, z: Floats, is_saturated: Bools, sensitivities: Floats) -> None:
-        """At a limit, Q moves with P along the capability curve. Add that to those by P."""
+    def curve_slopes(self, z: Floats, is_saturated: Bools) -> csr_matrix:
+        """dz/dz: at a limit, Q moves with P along the capability curve."""
         assert self._sums is not None
         p_pu = z[self._member_p, None] + _DIFFERENCE_STEP_PU * np.array([0.0, 1.0, -1.0])
         limits_pu = self._limits_pu(p_pu)
@@ -88,6 +88,5 @@ class SaturableNodes:
         reached_pu = limits_pu[is_high[rows].astype(int), rows]
         slopes = (reached_pu[:, 1] - reached_pu[:, 2]) / (2 * _DIFFERENCE_STEP_PU)
         slopes *= np.where(self._is_alike[rows], 1.0, -1.0)
-        sensitivities[self._member_p[rows]] += (
-            slopes[:, None] * sensitivities[self.q[self._group_of[rows]]]
-        )
+        places = (self.q[self._group_of[rows]], self._member_p[rows])
+        return csr_matrix((slopes, places), (len(z), len(z)))

@@ -23,6 +23,7 @@ class Controls:
         kinds: Per control, "p", "q", "position", "vm", "va", "share" for the power of a
             source that is not the first on its node, or the extension's "variable" or "selector".
         levels: The settings at all levels, device after device, from `first_levels` on.
+        slopes: dz/dcontrols.
     """
 
     def __init__(self, problem: Problem, circuit: Circuit) -> None:
@@ -153,9 +154,8 @@ class Controls:
         self._control, self._factors = control.astype(int), factors[:, None]
         self.fixed_variables = self.variables[self._control < 0]
         order = np.flatnonzero(self._control >= 0)
-        rows = circuit.case_of[self.variables[order]] * len(self) + self._control[order]
-        shape = (len(problem.cases) * len(self), circuit.size)
-        self._transposed = csr_matrix((factors[order], (rows, self.variables[order])), shape)
+        entries = (factors[order], (self.variables[order], self._control[order]))
+        self.slopes = csr_matrix(entries, (circuit.size, len(self)))
         # A control is read back from the first variable that equals it.
         self.first_variables = np.zeros(len(self), int)
         equal = order[(factors[order] == 1) & (offsets[order] == 0)][::-1]
@@ -170,11 +170,6 @@ class Controls:
 
     def read(self, z: Floats) -> Floats:
         return z[self.first_variables]
-
-    def chain(self, by_variables: Floats) -> Floats:
-        """d/dcontrols = (dz/dcontrols)ᵀ·d/dz, by case, control and column of `by_variables`."""
-        shape = (len(self._problem.cases), len(self), by_variables.shape[1])
-        return (self._transposed @ by_variables).reshape(shape)
 
     def bounds(self, remaining: Remaining) -> tuple[Floats, Floats]:
         """Each setting between its lowest and highest level, and the others' selectors at 0."""

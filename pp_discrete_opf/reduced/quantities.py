@@ -21,13 +21,6 @@ class Gradients(NamedTuple):
     columns: Ints
     values: Floats
 
-    def dense(self, size: int, first: int = 0, count: int = 1) -> Floats:
-        """So many columns from the `first` on."""
-        is_taken = (self.columns >= first) & (self.columns < first + count)
-        places = (self.columns[is_taken] - first) * size + self.variables[is_taken]
-        summed = np.bincount(places, self.values[is_taken], size * count)
-        return summed.astype(float, copy=False).reshape(count, size).T
-
 
 class Quantities:
     """Numbered: the variables, each limited branch end's loading, the losses, then any added.
@@ -96,7 +89,18 @@ class Quantities:
         for at in np.flatnonzero(quantities >= self.losses).tolist():
             variables, slopes = self._derivatives(z, int(quantities[at]))
             terms.append((variables, np.full(len(variables), sums[at]), factors[at] * slopes))
-        return Gradients(*(np.concatenate(part) for part in zip(*terms, strict=True)))
+        return self._chained(z, Gradients(*map(np.concatenate, zip(*terms, strict=True))))
+
+    def _chained(self, z: Floats, gradients: Gradients) -> Gradients:
+        """A controller's Q is no variable of its own, so its slopes count for P and |V|."""
+        controlled, (variables, columns, values) = self._circuit.controlled, gradients
+        if not len(controlled) or not (is_q := np.isin(variables, controlled.q)).any():
+            return gradients
+        terminals = np.searchsorted(controlled.q, variables[is_q])
+        terms = [(variables[~is_q], columns[~is_q], values[~is_q])]
+        for own, slopes in zip((controlled.p, controlled.nodes), controlled.slopes(z), strict=True):
+            terms.append((own[terminals], columns[is_q], values[is_q] * slopes[terminals]))
+        return Gradients(*map(np.concatenate, zip(*terms, strict=True)))
 
     def _loading_derivatives(self, z: Floats, entries: Ints) -> tuple[Ints, Floats]:
         """d|I| = Re(conj(I)·dI)/|I|, and d|S| = |V|·d|I| + |I|·d|V|."""

@@ -12,6 +12,7 @@ from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.powerflow.circuit import circuit_of
+from pp_discrete_opf.reduced.adjoint import Adjoint
 from pp_discrete_opf.reduced.controls import Controls
 from pp_discrete_opf.reduced.extension import add_constraints
 from pp_discrete_opf.reduced.limits import add_limits
@@ -160,7 +161,7 @@ class Point:
 
     @property
     def has_sensitivities(self) -> bool:
-        return self.jacobian.factors is not None
+        return self.jacobian.transposed_factors is not None
 
     @property
     def smooth_merit(self) -> float:
@@ -201,18 +202,9 @@ class Point:
         return np.array([known[row] for row in rows.tolist()]).reshape(shape)
 
     def _by_controls(self, sums: Ints, quantities: Ints, factors: Floats, count: int) -> Floats:
-        """The cases are islands, so one adjoint solve serves a sum in each of them."""
-        space, circuit = self.space, self.space.circuit
-        gradients = space.quantities.gradients(self.z, sums, quantities, factors)
-        keys = circuit.case_of[gradients.variables] * count + gradients.columns
-        pieces, piece_of = np.unique(keys, return_inverse=True)
-        cases, sums = np.divmod(pieces, count)
-        columns = np.arange(len(pieces)) - np.searchsorted(cases, cases)
-        packed, width = gradients._replace(columns=columns[piece_of]), columns.max(initial=-1) + 1
-        slopes = np.zeros((count, len(space.controls)))
-        for first in range(0, width, space.batch_size):
-            batch = packed.dense(circuit.size, first, min(space.batch_size, width - first))
-            by_case = space.controls.chain(self.jacobian.sensitivities(batch))
-            for at in np.flatnonzero(columns // space.batch_size == first // space.batch_size):
-                slopes[sums[at]] += by_case[cases[at], :, columns[at] - first]
-        return slopes
+        gradients = self.space.quantities.gradients(self.z, sums, quantities, factors)
+        return self._adjoint.by_controls(gradients, count)
+
+    @cached_property
+    def _adjoint(self) -> Adjoint:
+        return Adjoint(self.jacobian, self.space.controls, self.z)

@@ -80,8 +80,10 @@ def node_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
     quantities = np.concatenate([space.quadratic.quantities, quantities])
     factors = np.concatenate([space.quadratic.slopes(point.values), factors * multipliers[places]])
     gradient = space.quantities.gradients(point.z, np.zeros_like(quantities), quantities, factors)
-    by_balance = point.jacobian.multipliers(gradient.dense(circuit.size))
-    return by_balance.reshape(-1, 2) / circuit.base_mva
+    by_unknowns = np.bincount(gradient.variables, gradient.values, circuit.size)[circuit.unknowns]
+    transposed = point.jacobian.transposed_factors
+    assert transposed is not None
+    return -transposed.solve(1.0 * by_unknowns).reshape(-1, 2) / circuit.base_mva
 
 
 def _bus_prices(point: Point, rows: Ints, multipliers: Floats) -> Floats:
