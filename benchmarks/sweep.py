@@ -121,11 +121,15 @@ def meshed(net: pp.pandapowerNet) -> np.ndarray:
     return net.bus.vn_kv.loc[net.line.from_bus].to_numpy() >= 110
 
 
+def runpp_s(net: pp.pandapowerNet) -> float:
+    return statistics.median(processor_s(lambda: pp.runpp(net, **RUNPP))[0] for _ in range(5))
+
+
 def measure(net: pp.pandapowerNet, variant: str, most_calls: float) -> dict[str, Any]:
     run(ppd.networks.four_bus_feeder())  # loads the solvers
     net, options = variant_of(net, variant)
-    runpp_s = statistics.median(processor_s(lambda: pp.runpp(net, **RUNPP))[0] for _ in range(5))
-    time_s, found = processor_s(lambda: run(net, time_limit=most_calls * runpp_s, **options))
+    before_s = runpp_s(net)
+    time_s, found = processor_s(lambda: run(net, time_limit=most_calls * before_s, **options))
     relaxed_mw = getattr(found.result, "relaxed_objective", math.nan)
     return {
         "variant": variant,
@@ -136,7 +140,7 @@ def measure(net: pp.pandapowerNet, variant: str, most_calls: float) -> dict[str,
         "found_mw": found.objective,
         # The relaxation may need no curtailment at all; 1 kW then stands in.
         "distance_percent": 100 * (found.objective - relaxed_mw) / max(relaxed_mw, 1e-3),
-        "runpp_calls": time_s / runpp_s,
+        "runpp_calls": time_s / statistics.mean([before_s, runpp_s(net)]),  # the machine drifts
     }
 
 

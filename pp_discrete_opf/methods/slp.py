@@ -111,6 +111,8 @@ def solve(
         if following is None:
             return None
         if is_inside and following.violation > point.violation and active.extend(following, point):
+            # The step ran into limits that the LP did not have, and would give away a good start.
+            last_step, last_merit = np.zeros(len(lower)), np.inf
             continue
         point = following
         is_small = (abs(step) <= _SMALL_STEP * span).all() and not is_limited.any()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -20,6 +22,11 @@ Powers = tuple[Floats, Floats, Floats]  # per unit: P and Q at 1 pu, and the vol
 
 _SEVERITY_WITHOUT_SOLUTION = 1e9  # worse than any excess, and finite, so that sums still compare
 _UNITS = {"_vm_": "pu", "_loading_": "%", "_p_": "MW", "_q_": "Mvar"}
+
+
+@functools.lru_cache(maxsize=256)
+def _unit_of(limit: str) -> str:
+    return next((unit for part, unit in _UNITS.items() if part in limit), "")
 
 
 class Reading(NamedTuple):
@@ -46,12 +53,12 @@ class Reading(NamedTuple):
 
     @property
     def unit(self) -> str:
-        return next((unit for part, unit in _UNITS.items() if part in self.limit), "")
+        return _unit_of(self.limit)
 
     @property
     def severity(self) -> float:
         """Comparable across kinds: 0.01 pu ranks with 10 % of overload and with 10 MW."""
-        if not np.isfinite(self.value):
+        if not math.isfinite(self.value):
             return _SEVERITY_WITHOUT_SOLUTION
         return self.excess * (1000 if self.unit == "pu" else 1)
 

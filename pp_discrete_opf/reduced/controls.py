@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -31,9 +32,10 @@ class Controls:
         self._ranges: list[Range] = []
         self.kinds: list[str] = []
         base_mva = problem.network.base_mva
+        ranges_mw = {at: problem.units[at].p_range_mw for at in problem.stepwise_units}
         powers = {
-            at: self._add("p", np.divide(problem.units[at].p_range_mw, base_mva))
-            for at in problem.stepwise_units
+            at: self._add("p", (low / base_mva, high / base_mva))
+            for at, (low, high) in ranges_mw.items()
         }
         positions = [
             self._add("position", (regulator.positions[0], regulator.positions[-1]))
@@ -59,7 +61,7 @@ class Controls:
     def __len__(self) -> int:
         return len(self.kinds)
 
-    def _add(self, kind: str, ends: Range | Floats) -> Link:
+    def _add(self, kind: str, ends: Range) -> Link:
         self.kinds.append(kind)
         self._ranges.append((ends[0], ends[1]))
         return len(self.kinds) - 1, 1.0, 0.0
@@ -127,29 +129,26 @@ class Controls:
     ) -> None:
         circuit, problem = self._circuit, self._problem
         intact_nodes, nothing = problem.unit_nodes.tolist(), (-1, 0.0, 0.0)
+        # What is lost has the setpoint -1, and so finds the last row.
+        of_p, of_q, of_positions = (_table([*own, nothing]) for own in (p, q, positions))
         is_source = np.array([unit.vm_pu is not None for unit in problem.units])
-        variables, links = [circuit.variables, circuit.selectors], list(auxiliary)
+        variables, links = [circuit.variables, circuit.selectors], [_table(auxiliary)]
         for at, case in enumerate(problem.cases):
             slacks, sources = circuit.holders[at]
             units, nodes = case.unit_setpoints, circuit.nodes[at]
             # After an outage the first source of a node gives all of its Q.
             q_units = np.where(is_source[units] & (at > 0), -1, units)
-            for case_variables, setpoints, chosen in (
-                (circuit.p[at], p, units),
-                (circuit.q[at], q, q_units),
-                (circuit.positions[at], positions, case.regulator_setpoints),
-            ):
-                variables.append(case_variables)
-                links += [setpoints[index] if index >= 0 else nothing for index in chosen.tolist()]
+            variables += [circuit.p[at], circuit.q[at], circuit.positions[at]]
+            links += [of_p[units], of_q[q_units], of_positions[case.regulator_setpoints]]
             variables += [nodes[list(sources)], circuit.node_count + nodes[list(slacks)]]
-            links += [magnitudes[intact_nodes[unit]] for unit in sources.values()]
-            links += [angles[intact_nodes[unit]] for unit in slacks.values()]
+            links.append(_table([magnitudes[intact_nodes[unit]] for unit in sources.values()]))
+            links.append(_table([angles[intact_nodes[unit]] for unit in slacks.values()]))
         variables.append(circuit.saturable.setpoints)
-        links += [magnitudes[intact_nodes[unit]] for unit in circuit.saturable.units]
+        links.append(_table([magnitudes[intact_nodes[unit]] for unit in circuit.saturable.units]))
         is_known = np.ones(circuit.size, bool)
         is_known[circuit.unknowns] = False
         targets = np.concatenate(variables)
-        control, factors, offsets = np.array(links)[is_known[targets]].T
+        control, factors, offsets = np.concatenate(links)[is_known[targets]].T
         self.variables, self._offsets = targets[is_known[targets]], offsets[:, None]
         self._control, self._factors = control.astype(int), factors[:, None]
         self.fixed_variables = self.variables[self._control < 0]
@@ -209,6 +208,10 @@ class Controls:
             device = self.device_of[level]
             siblings = np.flatnonzero(self.device_of == device)
             z[variable] = np.interp(settings[device], self.levels[siblings], siblings == level)
+
+
+def _table(links: list[Link]) -> Floats:
+    return np.fromiter(itertools.chain.from_iterable(links), float).reshape(-1, 3)
 
 
 def _scaled(link: Link, factor: float, offset: float) -> Link:

@@ -9,6 +9,7 @@ import numpy as np
 from pandapower import pandapowerNet
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats, Ints
+from pp_discrete_opf.cache import Cache
 from pp_discrete_opf.grid.case import Case, saturable_nodes, sources_by_node
 from pp_discrete_opf.grid.checks import LOAD_SHARE_COLUMNS
 from pp_discrete_opf.grid.columns import flags, numbers
@@ -50,7 +51,7 @@ class Cases:
         self.by_point = replace(
             whole, voltage_limits=read_voltage_limits(self._limits, network, units, {})
         )
-        self._has_shunt = np.flatnonzero(network.shunt_pu)
+        self._has_shunt, self._sources = np.flatnonzero(network.shunt_pu), Cache(4)
         self._units_of: dict[Element, list[int]] = {}
         for at, unit in enumerate(units):
             self._units_of.setdefault(unit.key, []).append(at)
@@ -143,7 +144,7 @@ class Cases:
                     for r in problem.regulators
                 ]
                 regulators = np.where(has_failed, -1, regulators)
-        sources = sources_by_node(problem.sources, unit_nodes)
+        sources, saturable = self._sources_at(unit_nodes)
         return replace(
             self.by_point,
             network=network,
@@ -152,8 +153,17 @@ class Cases:
             regulator_setpoints=regulators,
             intact_nodes=np.zeros(count, int),
             sources=sources,
-            saturable=saturable_nodes(problem.units, sources),
+            saturable=saturable,
         )
+
+    def _sources_at(self, unit_nodes: Ints) -> tuple[dict[int, list[int]], tuple[int, ...]]:
+        """Most outages leave every unit on its node."""
+
+        def read() -> tuple[dict[int, list[int]], tuple[int, ...]]:
+            sources = sources_by_node(self.problem.sources, unit_nodes)
+            return sources, saturable_nodes(self.problem.units, sources)
+
+        return self._sources.get(unit_nodes.tobytes(), read)
 
     def _shunts_pu(self, scenario: Scenario, nodes: Ints, count: int) -> Complexes:
         net, whole = self.wiring.net, self.wiring.network

@@ -152,9 +152,8 @@ class Monitor:
         return np.where(measured.converged, np.concatenate([[], *worst]), np.inf)
 
     def reading(self, measured: Measured, column: int, outage: str) -> Reading:
-        value, lower, upper = (
-            float(row[column]) for row in (measured.values, self._lower, self._upper)
-        )
+        value = measured.values.item(column)
+        lower, upper = self._lower.item(column), self._upper.item(column)
         if lower - value > value - upper:
             return Reading(
                 *self.columns.keys[column], self._lower_names[column], value, lower, outage
