@@ -27,6 +27,8 @@ _MOST_BACKTRACKS = 40
 _MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
+# Beyond it, as in a stack of outages, a power flow per level takes most of a run.
+_MOST_NODES_TIMES_DEVICES = 50_000
 _UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
 
 
@@ -125,7 +127,8 @@ class _Deflation:
     def _scores(self, point: Point) -> Iterator[_Scores]:
         search = self._search
         devices = np.arange(len(search.devices))
-        if not self._shortcuts or len(devices) < FEWEST_DEVICES_TO_SPLIT:
+        is_large = len(devices) * search.space.circuit.node_count > _MOST_NODES_TIMES_DEVICES
+        if not self._shortcuts or not (is_large or len(devices) >= FEWEST_DEVICES_TO_SPLIT):
             yield _Scores(self._scorer, point, self._remaining, devices, None, self._shortcuts)
             return
         active = search.relaxation.active
