@@ -5,9 +5,12 @@ from __future__ import annotations
 import argparse
 import contextlib
 import copy
+import gc
 import itertools
 import math
 import pkgutil
+import re
+import statistics
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -19,6 +22,7 @@ from common import REFERENCE, excess_percent, processor_s, reference_net, report
 from feeders import BEST_KNOWN_KW, feeder
 from speed import with_taps
 from sweep import LEVELS, congested, draw, load, variant_of, variants_for
+from switching import CASES as SWITCHING_CASES
 
 import pp_discrete_opf as ppd
 
@@ -120,6 +124,13 @@ def named_cases() -> Iterator[Case]:
         yield name, with_switches(feeder(name), "line"), {"objective": "losses"}
     yield "mv_oberrhein", with_switches(pn.mv_oberrhein(), "switch"), {"objective": "losses"}
     yield "busbars", with_switches(ppd.networks.simbench_case("1-HV-urban--1-sw"), "switch"), {}
+    yield "rings", with_switches(ppd.networks.simbench_case("1-MV-rural--2-sw"), "switch"), {}
+    for case in SWITCHING_CASES.itertuples():
+        net = ppd.networks.simbench_case(
+            case.grid, case.time_step, max_line_loading_percent=case.max_line_loading_percent
+        )
+        net.trafo = net.trafo.assign(tap_changer_type="Ratio", tap_pos=case.tap_pos)
+        yield f"{case.time_step}, lines", with_switches(net, "line"), {"max_switchings": 2}
     for case in itertools.islice(REFERENCE.itertuples(), 0, None, 4):
         for taps in (False, True):
             yield f"reference {case.Index}" + ", taps" * taps, reference_net(case, taps=taps), {}
@@ -135,7 +146,14 @@ def named_cases() -> Iterator[Case]:
 def drawn_cases(seed: int, count: int) -> Iterator[Case]:
     for grid, study_case in itertools.islice(draw(seed, list(LEVELS)), count):
         net = congested(load(grid), study_case)
-        for variant in [] if net is None else variants_for(net):
+        if net is None:
+            continue
+        if len(net.discrete_sgen) >= 100:
+            mixed, continuous = copy.deepcopy(net), net.discrete_sgen.index[::10]
+            mixed.sgen.loc[mixed.discrete_sgen.sgen[continuous], "controllable"] = True
+            mixed.discrete_sgen = mixed.discrete_sgen.drop(continuous)
+            yield f"{grid} {study_case}, a tenth continuous", mixed, {}
+        for variant in variants_for(net):
             if variant != "outages" or len(net.bus) <= MOST_BUSES_WITH_OUTAGES:
                 yield f"{grid} {study_case}, {variant}", *variant_of(net, variant)
 
@@ -158,6 +176,8 @@ def reached_stages(net: Any, options: dict[str, Any]) -> list[str]:
 def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> Iterator[dict]:
     def timed(**limit: float) -> tuple[float, Any]:
         own = copy.deepcopy(net)
+        gc.collect()
+        gc.freeze()  # a full collection takes as long as a small case
         return processor_s(lambda: run(own, **options, **limit))
 
     names = [name for name in reached_stages(net, options) if name in asked]
@@ -169,6 +189,7 @@ def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> I
             without[name] = timed(time_limit=MOST_TIME_SHARE * max(first_s, 1.0))
     # Before and after, and with a time limit too, so that only the stage differs.
     with_s = (first_s + timed(time_limit=1e6)[0]) / 2
+    gc.unfreeze()
     for name, (time_s, found) in without.items():
         row = {"stage": name, "case": case, "with": whole.objective, "without": found.objective}
         print(*row.values(), with_s, time_s, sep="; ", flush=True)
@@ -183,8 +204,8 @@ def summary(runs: pd.DataFrame) -> pd.Series:
             "unsolved": (runs["without"].isna() & runs["with"].notna()).sum(),
             "most_gain_percent": loss_percent.max(),
             "least_gain_percent": loss_percent.min(),
-            "time_without": runs.without_s.sum() / runs.with_s.sum(),
-            "worst_time_without": (runs.without_s / runs.with_s).max(),
+            "time_without": statistics.geometric_mean(runs.without_s / runs.with_s),
+            "summed_time_without": runs.without_s.sum() / runs.with_s.sum(),
         }
     )
 
@@ -193,10 +214,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=110)
     parser.add_argument("--grids", type=int, default=12)
+    parser.add_argument("--match", default="", help="only the cases with this in their name")
     parser.add_argument("--stages", nargs="+", choices=list(STAGES), default=list(STAGES))
     arguments = parser.parse_args()
     cases = itertools.chain(named_cases(), drawn_cases(arguments.seed, arguments.grids))
-    runs = pd.DataFrame(row for case in cases for row in measure(*case, arguments.stages))
+    matching = (case for case in cases if re.search(arguments.match, case[0]))
+    runs = pd.DataFrame(row for case in matching for row in measure(*case, arguments.stages))
     table = pd.DataFrame({name: summary(own) for name, own in runs.groupby("stage")}).T
     report("stages", table.reindex(arguments.stages).reset_index(names="stage"))
 
