@@ -46,9 +46,7 @@ _WARM_OPTIONS = {
     "warm_start_bound_push": 1e-5,
     "warm_start_slack_bound_push": 1e-5,
     "warm_start_mult_bound_push": 1e-5,
-    # Near the optimum the barrier can start at its end, and no search need choose its steps.
-    "mu_strategy": "monotone",
-    "mu_init": _OPTIONS["tol"],
+    "mu_init": 1e-5,
     "fast_step_computation": "yes",
     "expect_infeasible_problem": "yes",
     "max_iter": 100,
