@@ -24,8 +24,6 @@ _VOLT_PER_PU = 110e3
 _KILO_PER_PU = 100e3
 # A tenth of the dead band on voltages; runpp has the last word anyway.
 _ESTIMATE_ERROR_PU = 1e-6
-# From a start this exact runpp finds its tolerance kept, and needs no Jacobian of its own.
-_START_ERROR_PU = 1e-13
 
 
 class Scorer:
@@ -84,7 +82,7 @@ class Scorer:
         self._clock.remaining_s()
         space, circuit = self._space, self._space.circuit
         start = space.controls.write(point.z, controls[:, None])
-        z, converged = newton.solve(circuit, start, space.demand_pu, point.jacobian, _START_ERROR_PU)
+        z, converged = newton.solve(circuit, start, space.demand_pu, point.jacobian, newton.START_PU)
         state = space.state(z[:, 0])
         found = state.voltage_pu if self._judge is None else self._judge(state)
         converged[0] |= self._judge is not None

@@ -13,6 +13,8 @@ from pp_discrete_opf.arrays import Bools, Complexes, Floats
 from pp_discrete_opf.powerflow.circuit import Circuit, Givens
 
 EXACT_PU = 1e-9  # four digits below the tolerance of voltages
+# From a start this exact, runpp finds its tolerance kept and needs no Jacobian of its own.
+START_PU = 1e-13
 # Tiny impedances leave rounding noise in the steps, which then stop shrinking below this.
 _NOISE_PU = 1e-7
 _DIVERGED_PU = 1e4  # a step far beyond any voltage or power of a grid, and far from overflow

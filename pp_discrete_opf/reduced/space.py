@@ -159,6 +159,12 @@ class Point:
     def jacobian(self) -> newton.Jacobian:
         return newton.Jacobian(self.space.circuit.variant_at(self.z), self.z, self.space.demand_pu)
 
+    def polished(self) -> Floats:
+        """`z` as a start for `runpp`."""
+        circuit, demand_pu = self.space.circuit, self.space.demand_pu
+        z, _ = newton.solve(circuit, self.z[:, None], demand_pu, self.jacobian, newton.START_PU)
+        return z[:, 0]
+
     @property
     def has_sensitivities(self) -> bool:
         return self.jacobian.transposed_factors is not None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,8 @@ _OPTIONS = {
     "mip_pool_soft_limit": 10,
     "mip_pscost_minreliable": 0,
 }
+_PLAIN_LP = {"time_limit": math.inf, "presolve": "off"}
+_KEPT = threading.local()  # each thread's instance for those
 _WHOLE = 1e-6  # ten times the feasibility tolerance
 # Per solve of a dive. It then takes about ten, and ends as well as with one column at a time.
 _SHARE_ROUNDED = 0.25
@@ -157,11 +160,19 @@ def _solved_again(highs: highspy.Highs) -> Floats | None:
     return np.array(highs.getSolution().col_value) if is_optimal else None
 
 
-def _loaded(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
-    """A new instance each time, since HiGHS counts all of an instance's solves as its time."""
+def _instance(options: Mapping[str, Any]) -> highspy.Highs:
     highs = highspy.Highs()
     for name, value in {**_OPTIONS, **options}.items():
         highs.setOptionValue(name, value)
+    return highs
+
+
+def _loaded(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
+    """A new instance costs two small LPs, but HiGHS counts all solves of one towards its limit."""
+    if program.whole_count or options != _PLAIN_LP:
+        highs = _instance(options)
+    else:
+        highs = _KEPT.highs = getattr(_KEPT, "highs", None) or _instance(options)
     if _pass(highs, program) == highspy.HighsStatus.kError:
         raise HighsError("HiGHS refused a linear model. Check the net for tiny impedances.")
     return highs

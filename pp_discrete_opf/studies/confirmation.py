@@ -92,7 +92,8 @@ def _verify(snapshot: Snapshot, point: Point, in_full: bool = False) -> Verified
     space, problem = point.space, snapshot.problem
     state = cleaned(problem, space.state(point.z))
     if not (in_full or snapshot.study.needs_tables or space.problem.is_elastic):
-        after = verify_voltages(snapshot.runpp, problem, state)
+        start = replace(state, voltage_pu=space.state(point.polished()).voltage_pu)
+        after = verify_voltages(snapshot.runpp, problem, start)
         if after is not None and space.at_voltages(point.z, after.state.voltage_pu).is_feasible:
             return after
     return verify(snapshot.runpp, problem, state)
