@@ -52,7 +52,6 @@ STEPS = {
     "curvature cuts": Stage(MODEL + "_curvature", nothing),
     "MILP by parts": Stage(MODEL + "_by_parts", none),
     "taps first": Stage("positions.hold_positions", none),
-    "coarse units with the taps": Stage("positions._COARSE_SHARE", 1.0, "positions.hold_positions"),
     "freeing held units": Stage("positions.release_if_dear", none),
     "faint slopes dropped": Stage("positions._thin_out", none),
     "beam search": Stage("knapsack.MOST_ROWS", -1, "knapsack.solve"),
@@ -60,9 +59,6 @@ STEPS = {
     "neighbourhoods": Stage("neighbourhoods._ROUNDS", 0, "neighbourhoods.improved"),
     "exchanges": Stage("level_program._by_exchanges", nothing),
     "rounding in turns": Stage("level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"),
-    "HiGHS without a tree": Stage(
-        "level_program._MOST_BINARIES_FOR_THE_TREE", math.inf, "level_program.by_highs"
-    ),
     "dense matrices": Stage("level_program._MOST_DENSE_ENTRIES", 0, "level_program.solve"),
     "deflation by parts": Stage("deflation.FEWEST_DEVICES_TO_SPLIT", math.inf, "deflation.split"),
     "deflation ends early": Stage("deflation._MOST_SOLVES_TO_WIN", 10**6, "deflation.split"),
@@ -79,9 +75,6 @@ SWITCHES = {
     "ranking with limits lifted": Stage(
         EXPLORATION + "_BY_LIFTED", (False,), EXPLORATION + "Exploration._relax_best"
     ),
-    "more relaxations with outages": Stage(
-        EXPLORATION + "_RELAXED_WITH_OUTAGES", 4, "relaxations.solve_flows"
-    ),
     "critical outages in relaxations": Stage(
         "relaxations._MOST_STATES", 0, "relaxations.solve_flows"
     ),
@@ -89,9 +82,6 @@ SWITCHES = {
     "rivals in steps": Stage("finalists._MOST_SOLVED_IN_STEPS", 1, "finalists.Finalists._score"),
     "choice by price spread": Stage(
         EXPLORATION + "most_estimated", none, EXPLORATION + "by_price_spread"
-    ),
-    "small gains left in vast grids": Stage(
-        EXPLORATION + "ACCEPTED_DISTANCE", 0.0, "relaxations.is_vast"
     ),
     "poor relaxations end early": Stage("relaxations._DETOUR", 1e9, "relaxations.is_vast"),
     "loop formula": Stage(EXPLORATION + "proposals", lambda *_: set()),

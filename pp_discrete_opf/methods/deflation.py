@@ -134,7 +134,7 @@ class _Deflation:
         active = search.relaxation.active
         active.extend(point)
         rows = active.rows if point.has_sensitivities else devices[:0]
-        slopes = active.slopes(point) if len(rows) else point.sensitivities(rows)
+        slopes = point.sensitivities(rows)
         positions = np.flatnonzero(np.array(search.space.controls.kinds) != "p")
         for part in split(slopes, positions, search.held):
             members = part.columns[part.columns < len(devices)]

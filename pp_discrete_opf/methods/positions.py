@@ -18,9 +18,7 @@ from pp_discrete_opf.solvers import highs
 
 # One or two find the limits that a tap brings into play, and the others mend the tangents' error.
 _MOST_DIVES = 5
-# Of all that the units can gain. The small ones cannot make up for such a step of a large one.
-_COARSE_SHARE = 0.05
-# Of the same. Many small units end nearer to the relaxation, and a few large ones far from it.
+# Of all that the units can gain. Many small ones end nearer to the relaxation, a few large far off.
 _MOST_LOST_SHARE = 0.005
 
 
@@ -31,8 +29,9 @@ def suits(search: Search) -> bool:
 
 
 def hold_positions(search: Search, relaxed: Point) -> None:
-    """With any coarse unit, at the best dive's levels that the power flow bears out, if any."""
-    space, active, held = search.space, search.relaxation.active, _coarse_devices(search, relaxed)
+    """At the best dive's levels that the power flow bears out, if any."""
+    space, active = search.space, search.relaxation.active
+    held = np.flatnonzero(np.array(space.controls.kinds) == "position")
     search.relaxation.forms.add("controls")
     centre, gap = relaxed, max(search.accepted_distance, SAME_MERIT)
     for _ in range(_MOST_DIVES):
@@ -53,26 +52,13 @@ def hold_positions(search: Search, relaxed: Point) -> None:
 
 def release_if_dear(search: Search, relaxed: Point) -> bool:
     """Free the held devices unless the search has come near the relaxation, and tell if so."""
-    most_lost = _MOST_LOST_SHARE * np.concatenate(_step_merits(search, relaxed)).sum()
+    controls, devices = search.space.controls, slice(len(search.devices))
+    spans = (controls.upper - controls.lower)[devices]
+    most_lost = _MOST_LOST_SHARE * abs(relaxed.merit_gradient[devices]) @ spans
     if search.best is not None and search.best.point.merit <= relaxed.merit + most_lost:
         return False
     search.held, search.bound = [], None
     return True
-
-
-def _step_merits(search: Search, relaxed: Point) -> list[Floats]:
-    """Per device, what each of its steps is worth."""
-    controls = search.space.controls
-    slopes = abs(relaxed.merit_gradient[: controls.device_count])
-    levels = np.split(controls.levels, controls.first_levels[1:])
-    return [slope * np.diff(own) for slope, own in zip(slopes, levels, strict=True)]
-
-
-def _coarse_devices(search: Search, relaxed: Point) -> Ints:
-    controls, steps = search.space.controls, _step_merits(search, relaxed)
-    most = _COARSE_SHARE * np.concatenate(steps).sum()
-    is_regulator = np.array(controls.kinds[: controls.device_count]) == "position"
-    return np.flatnonzero(is_regulator | [(own > most).any() for own in steps])
 
 
 def _dive(search: Search, centre: Point, devices: Ints) -> tuple[Floats, float] | None:

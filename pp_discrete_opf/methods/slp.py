@@ -138,7 +138,7 @@ def _is_flat(point: Point, predicted_merit: float) -> bool:
 def step_program(point: Point, active: ActiveSet, down: Floats, up: Floats) -> highs.Program:
     """In the moves of the controls, the epigraph variables, and last the worst violation."""
     rows = active.rows
-    model, is_hard = tangent(point, rows, active.slopes(point)), point.space.is_hard[rows]
+    model, is_hard = tangent(point, rows), point.space.is_hard[rows]
     dearest = max(1.0, abs(model.cost[: len(down)]).max(initial=0.0) / MERIT_SCALE)
     return highs.Program(
         np.append(model.cost, _VIOLATION_PRICE * dearest),
@@ -165,8 +165,7 @@ def _shortest_step(
     point: Point, active: ActiveSet, down: Floats, up: Floats, clock: Clock
 ) -> tuple[Floats, float, float] | None:
     """As `_step`, but the moves are the cost. Each is a rise less a fall."""
-    is_hard = point.space.is_hard[active.rows]
-    model = tangent(point, active.rows[is_hard], active.slopes(point)[is_hard])
+    model = tangent(point, active.rows[point.space.is_hard[active.rows]])
     program = highs.Program(
         np.append(np.ones(2 * len(down)), _VIOLATION_PRICE),
         np.hstack([model.matrix, -model.matrix, np.full((len(model.upper), 1), -1.0)]),

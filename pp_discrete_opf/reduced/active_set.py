@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pp_discrete_opf.arrays import Floats, Ints
+from pp_discrete_opf.arrays import Ints
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 
 # In multiples of the tolerance: a limit this near may soon bind.
@@ -21,8 +21,6 @@ class ActiveSet:
         self._is_active = np.isin(rows.epigraph, np.flatnonzero(np.isinf(rows.floors)))
         # A row that another has stood in for is looked at again only once it is violated.
         self._threshold = np.full(len(rows), -NEAR)
-        self._slopes: dict[int, Floats] = {}  # by row, as last computed
-        self._share_then = np.full(len(rows), np.inf)  # the row's excess there, in tolerances
 
     @property
     def rows(self) -> Ints:
@@ -30,27 +28,14 @@ class ActiveSet:
 
     @property
     def is_large(self) -> bool:
-        """Whether the sensitivities take more than one batch."""
+        """Whether it has more rows than a batch of power flows, and so a step takes long."""
         return len(self.rows) > self._space.batch_size
-
-    def slopes(self, point: Point) -> Floats:
-        """The sensitivities of `rows`. If the set is large, some are kept from before.
-
-        Those of a far limit only bound a step, and those of one that has not moved hardly change.
-        """
-        rows, share = self.rows, point.excess / self._space.rows.tolerance
-        is_due = (share[rows] > -NEAR) & (abs(share - self._share_then)[rows] > NEAR)
-        is_due |= ~self._space.is_hard[rows] | (not self.is_large)
-        due = rows[is_due | np.isinf(self._share_then[rows])]
-        self._share_then[due] = share[due]
-        self._slopes.update(zip(due.tolist(), point.sensitivities(due), strict=True))
-        shape = (len(rows), len(point.controls))
-        return np.array([self._slopes[row] for row in rows.tolist()]).reshape(shape)
 
     def extend(self, point: Point, origin: Point | None = None) -> bool:
         """Add the rows that are most exceeded or near; tell if a violated one was among them.
 
         Of limits that respond alike, such as those of neighbouring buses, the worst is enough.
+        With the `origin` of a step to the point, its sensitivities tell which those are.
         """
         space = self._space
         share = point.excess / space.rows.tolerance

@@ -28,9 +28,9 @@ class Tangent:
     row_scales: Floats
 
 
-def tangent(point: Point, rows: Ints, slopes: Floats | None = None) -> Tangent:
+def tangent(point: Point, rows: Ints) -> Tangent:
     """excess + slopes·moves - epigraph variable <= 0, for each of these rows."""
-    table, slopes = point.space.rows, point.sensitivities(rows) if slopes is None else slopes
+    table, slopes = point.space.rows, point.sensitivities(rows)
     scales, epigraph = SCALED_TOLERANCE / table.tolerance[rows], table.epigraph[rows]
     used = np.array(sorted(set(epigraph.tolist()) - {-1}), int)
     matrix = np.hstack([slopes, -1.0 * (epigraph[:, None] == used)])

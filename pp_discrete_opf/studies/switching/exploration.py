@@ -9,7 +9,6 @@ from itertools import islice
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.switches import Topology
-from pp_discrete_opf.methods.search import ACCEPTED_DISTANCE, is_vast
 from pp_discrete_opf.security.states import INTACT
 from pp_discrete_opf.studies.switching.estimates import (
     by_price_spread,
@@ -26,10 +25,9 @@ from pp_discrete_opf.topology.moves import Moves
 _PATIENCE = 2
 # Estimates are of first order, so the best move is among the first few, but not always first.
 _RELAXED_PER_RANKING = 4
-# An estimate cannot see the outages that a move makes critical, and so many good ones fail.
-_RELAXED_WITH_OUTAGES = 16
 # Up to so many topologies, those of five switches, each is relaxed whatever its estimate.
 _FEW = 32
+# A violation is hard to price, so moves are ranked both with it and without.
 _BY_LIFTED = (False, True)
 
 
@@ -97,14 +95,12 @@ class Exploration:
                 return
 
     def _descend(self) -> None:
-        misses, split, bar = 0, None, math.inf
-        # In a vast grid an expansion is too dear for a gain that a search of its steps would leave.
-        share = ACCEPTED_DISTANCE * (self.floor == 0 and is_vast(self._relaxations.cases.problem))
+        misses, split = 0, None
         while True:
             best = self.best
-            if not best.is_expanded and (best.score < bar or not share):
+            if not best.is_expanded:
                 self._expand(best)
-                misses, bar = 0, (1 - share) * best.score
+                misses = 0
             elif misses < _PATIENCE and (other := self._next()):
                 self._expand(other)
                 misses += 1
@@ -239,19 +235,17 @@ class Exploration:
         return found
 
     def _relax_best(self, candidates: list[Candidate]) -> None:
-        """A violation is hard to price, so the best with and without it are both tried."""
         if not candidates:
             return
         guide = candidates[0].guide
         is_exact = guide.point is not None and not len(guide.point.controls)
         # Setpoints that suit one topology say little about how far another can be mended.
         bar = self.best.score if guide.is_feasible or is_exact else math.inf
-        count = _RELAXED_WITH_OUTAGES if self._relaxations.monitored else _RELAXED_PER_RANKING
         for by_lifted in _BY_LIFTED[: 2 - is_exact]:
             ranked = self._promising(
                 [candidate for candidate in candidates if not candidate.relaxed], by_lifted, bar
             )
-            for candidate in islice(ranked, count):
+            for candidate in islice(ranked, _RELAXED_PER_RANKING):
                 if not is_exact or candidate.score < self.best.score:
                     self.relax(candidate, self.best.score)
 
