@@ -58,7 +58,9 @@ STEPS = {
     "varied multipliers": Stage("knapsack._FACTORS", np.ones(1), "knapsack.solve"),
     "neighbourhoods": Stage("neighbourhoods._ROUNDS", 0, "neighbourhoods.improved"),
     "exchanges": Stage("level_program._by_exchanges", nothing),
-    "rounding in turns": Stage("level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"),
+    "rounding in turns": Stage(
+        "level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"
+    ),
     "dense matrices": Stage("level_program._MOST_DENSE_ENTRIES", 0, "level_program.solve"),
     "deflation by parts": Stage("deflation.FEWEST_DEVICES_TO_SPLIT", math.inf, "deflation.split"),
     "deflation ends early": Stage("deflation._MOST_SOLVES_TO_WIN", 10**6, "deflation.split"),
@@ -89,7 +91,9 @@ SWITCHES = {
     "hopeless exchanges": Stage(EXPLORATION + "hopeless", lambda *_: set()),
 }
 STAGES = {
-    name: Stage(package + stage.patched, stage.stand_in, package + (stage.reached_by or stage.patched))
+    name: Stage(
+        package + stage.patched, stage.stand_in, package + (stage.reached_by or stage.patched)
+    )
     for package, stages in (
         ("pp_discrete_opf.methods.", STEPS),
         ("pp_discrete_opf.studies.switching.", SWITCHES),

@@ -82,7 +82,9 @@ class Scorer:
         self._clock.remaining_s()
         space, circuit = self._space, self._space.circuit
         start = space.controls.write(point.z, controls[:, None])
-        z, converged = newton.solve(circuit, start, space.demand_pu, point.jacobian, newton.START_PU)
+        z, converged = newton.solve(
+            circuit, start, space.demand_pu, point.jacobian, newton.START_PU
+        )
         state = space.state(z[:, 0])
         found = state.voltage_pu if self._judge is None else self._judge(state)
         converged[0] |= self._judge is not None

@@ -6,7 +6,7 @@ from collections import defaultdict
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import csc_matrix, csr_matrix
+from scipy.sparse import csc_matrix, csr_matrix, diags
 from scipy.sparse.linalg import SuperLU, splu
 
 from pp_discrete_opf.arrays import Bools, Complexes, Floats
@@ -50,6 +50,15 @@ class Jacobian:
             return self.transposed_factors
         first, end = 2 * self.circuit.first_nodes[case : case + 2]
         return _factorise(self.circuit.pattern.transposed(self._entries, first, end))
+
+    def without_singular_cases(self) -> tuple[SuperLU | None, Bools]:
+        """Transposed factors with the identity in place of those cases, and which they are."""
+        cases = range(len(self.circuit.networks))
+        is_singular = np.array([self.transposed_factors_of(case) is None for case in cases])
+        is_replaced = np.repeat(is_singular, 2 * np.diff(self.circuit.first_nodes))
+        matrix = self.circuit.pattern.transposed(self._entries)
+        matrix.data = np.where(is_replaced[matrix.indices], 0.0, matrix.data)
+        return _factorise(csc_matrix(matrix + diags(1.0 * is_replaced))), is_singular
 
     def by_knowns(self) -> csr_matrix:
         return self.circuit.pattern.by_knowns(self._entries)
@@ -166,9 +175,12 @@ def _newton(
     is_done, is_borrowed = failed.copy(), factors is not None
     for _ in range(_MOST_NEWTON_STEPS):
         if factors is None:
-            factors = Jacobian(circuit, z[:, 0], demand_pu).transposed_factors
-            if factors is None:
-                break
+            jacobian = Jacobian(circuit, z[:, 0], demand_pu)
+            if (factors := jacobian.transposed_factors) is None:
+                factors, is_singular = jacobian.without_singular_cases()
+                failed |= is_singular
+        if factors is None or failed.all():
+            break
         mismatch = circuit.mismatch(z, givens)
         if failed.any():
             mismatch[np.repeat(failed, sizes)] = 0.0

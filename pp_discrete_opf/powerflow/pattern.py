@@ -29,7 +29,9 @@ class Pattern:
         self.places, firsts = np.empty_like(order), order[is_new]
         self.places[order] = is_new.cumsum() - 1
         self._columns = columns[firsts].astype(np.int32)
-        self._starts = np.bincount(rows[firsts] + 1, minlength=2 * height + 1).cumsum(dtype=np.int32)
+        self._starts = np.bincount(rows[firsts] + 1, minlength=2 * height + 1).cumsum(
+            dtype=np.int32
+        )
         self._height = height
 
     def transposed(self, entries: Floats, first: int = 0, end: int | None = None) -> csc_matrix:

@@ -148,11 +148,6 @@ class Stack:
         z, converged = newton.solve(
             circuit, start[:, None], circuit.demand_pu(problem.bus_demand_mva), error_pu=_ERROR_PU
         )
-        if (
-            half := len(self._scenarios) // 2
-        ) and not converged.any():  # one singular case stops all
-            halves = (self._scenarios[:half], self._scenarios[half:])
-            return _joined([Stack(self._cases, some).solve(problem, state) for some in halves])
         return self._flows(problem, state, z, converged[:, 0])
 
     def _joins_setpoints(self, problem: Problem, state: State) -> Bools:

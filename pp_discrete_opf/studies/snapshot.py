@@ -143,8 +143,11 @@ class Snapshot:
     def options(self) -> Options:
         return self.study.options.for_inner_loop() if self.is_variant else self.study.options
 
-    def under(self, scenario: Scenario) -> Snapshot:
-        """In another topology, or with other gens running. The problem stays as it was posed."""
+    def under(self, scenario: Scenario, solved: State | None = None) -> Snapshot:
+        """In another topology, or with other gens running. The problem stays as it was posed.
+
+        If the present powers have no power flow there, the search starts at the `solved` ones.
+        """
         if not (scenario.topology or scenario.switched_gens):
             return self
         runpp = self.runpp.on(scenario.net(self.runpp.net, self.operations))
@@ -153,7 +156,10 @@ class Snapshot:
         problem = on_conversion(problem, runpp.net, self.study.rows)
         variant = replace(self, runpp=runpp, problem=problem, before=None, is_variant=True)
         if not converged:
-            return replace(variant, start=start_from(problem, self.problem, self.known_state))
+            start = start_from(problem, self.problem, self.known_state)
+            if solved is not None:
+                start = replace(start, p_mw=solved.p_mw, q_mvar=solved.q_mvar)
+            return replace(variant, start=start)
         start_pu = None if self.options.init == "flat" else node_voltages(runpp.net)
         # A gen that starts or stops does not keep its present power.
         is_present = self.before is not None and not scenario.switched_gens

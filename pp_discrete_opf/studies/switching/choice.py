@@ -10,6 +10,7 @@ from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.errors import InfeasibleError, TimeLimitError, listing, warn
+from pp_discrete_opf.grid.problem import State
 from pp_discrete_opf.grid.switches import PRESENT, Topology, switch_setpoints
 from pp_discrete_opf.methods.search import SAME_MERIT
 from pp_discrete_opf.results.outcome import Outcome
@@ -41,6 +42,8 @@ def best_topology(snapshot: Snapshot, solve: Solve, clock: Clock, may_switch: bo
     if has_choice and not (isinstance(present, Outcome) and (clock.ran_out or _is_final(present))):
         with clock.timed("search"):
             _warn_if_out_of_phase(snapshot.wiring)
+            if isinstance(present, Outcome):
+                solve_topology = functools.partial(solve_topology, solved=present.after.state)
             found = TopologySearch(
                 snapshot, solve_topology, _monitored(snapshot, present), clock
             ).run(present)
@@ -51,9 +54,11 @@ def best_topology(snapshot: Snapshot, solve: Solve, clock: Clock, may_switch: bo
     return replace(found, switching=replace(found.switching, unswitched_objective=objective))
 
 
-def _solved_in(topology: Topology, snapshot: Snapshot, solve: Solve) -> Outcome:
-    """With the cost of the operations."""
-    found = solve(snapshot.under(Scenario(topology=topology)))
+def _solved_in(
+    topology: Topology, snapshot: Snapshot, solve: Solve, solved: State | None = None
+) -> Outcome:
+    """With the cost of the operations. `solved` is the answer without them."""
+    found = solve(snapshot.under(Scenario(topology=topology), solved))
     order = Rules(snapshot.wiring, snapshot.options).in_order(topology) if topology else ()
     switching = Switching(snapshot.operations, order)
     found = found.reached_by(switch_setpoints(snapshot.operations, topology))

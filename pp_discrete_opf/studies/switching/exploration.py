@@ -21,8 +21,8 @@ from pp_discrete_opf.studies.switching.least_losses import hopeless, proposals
 from pp_discrete_opf.studies.switching.relaxations import Relaxations, Relaxed
 from pp_discrete_opf.topology.moves import Moves
 
-# Topologies in a row that are expanded in vain. The first gains up to 2 %; four gain no more.
-_PATIENCE = 2
+# Topologies in a row that are expanded in vain. The first gains up to 2 %, and more gain nothing.
+_PATIENCE = 1
 # Estimates are of first order, so the best move is among the first few, but not always first.
 _RELAXED_PER_RANKING = 4
 # Up to so many topologies, those of five switches, each is relaxed whatever its estimate.
