@@ -1,4 +1,4 @@
-"""What each search stage and special path gains, by switching it off: python benchmarks/stages.py"""
+"""What each search stage gains, by switching it off: python benchmarks/stages.py"""
 
 from __future__ import annotations
 

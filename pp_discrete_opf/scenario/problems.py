@@ -10,7 +10,7 @@ from pandapower import pandapowerNet
 
 from pp_discrete_opf.grid import slacks
 from pp_discrete_opf.grid.devices import regulator_device, unit_device
-from pp_discrete_opf.grid.network import matching_nodes, read_network
+from pp_discrete_opf.grid.network import Network, matching_nodes, read_network
 from pp_discrete_opf.grid.problem import Problem, State, read_case
 from pp_discrete_opf.grid.regulators import read_regulators
 from pp_discrete_opf.tables.rows import Row
@@ -79,9 +79,9 @@ def on_conversion(problem: Problem, net: pandapowerNet, rows: Sequence[Row]) -> 
     )
 
 
-def start_from(problem: Problem, other: Problem, state: State) -> State:
+def start_from(problem: Problem, other: Network, state: State) -> State:
     """The present setpoints, at the voltages that another conversion has in `state`."""
-    start, nodes = problem.present_state(None), matching_nodes(problem.network, other.network)
+    start, nodes = problem.present_state(None), matching_nodes(problem.network, other)
     return replace(
         start, voltage_pu=np.where(nodes >= 0, state.voltage_pu[nodes], start.voltage_pu)
     )

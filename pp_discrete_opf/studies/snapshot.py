@@ -143,10 +143,11 @@ class Snapshot:
     def options(self) -> Options:
         return self.study.options.for_inner_loop() if self.is_variant else self.study.options
 
-    def under(self, scenario: Scenario, solved: State | None = None) -> Snapshot:
+    def under(self, scenario: Scenario, near: State | None = None) -> Snapshot:
         """In another topology, or with other gens running. The problem stays as it was posed.
 
-        If the present powers have no power flow there, the search starts at the `solved` ones.
+        If the present powers have no power flow there, the search starts `near` this state,
+        which has its voltages by point.
         """
         if not (scenario.topology or scenario.switched_gens):
             return self
@@ -155,10 +156,11 @@ class Snapshot:
         problem = with_switched_gens(self.problem, self.runpp.net, scenario.switched_gens)
         problem = on_conversion(problem, runpp.net, self.study.rows)
         variant = replace(self, runpp=runpp, problem=problem, before=None, is_variant=True)
+        if not converged and near is not None:
+            start = start_from(problem, self.wiring.network, near)
+            return replace(variant, start=replace(start, p_mw=near.p_mw, q_mvar=near.q_mvar))
         if not converged:
-            start = start_from(problem, self.problem, self.known_state)
-            if solved is not None:
-                start = replace(start, p_mw=solved.p_mw, q_mvar=solved.q_mvar)
+            start = start_from(problem, self.problem.network, self.known_state)
             return replace(variant, start=start)
         start_pu = None if self.options.init == "flat" else node_voltages(runpp.net)
         # A gen that starts or stops does not keep its present power.

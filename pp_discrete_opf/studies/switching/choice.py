@@ -42,8 +42,6 @@ def best_topology(snapshot: Snapshot, solve: Solve, clock: Clock, may_switch: bo
     if has_choice and not (isinstance(present, Outcome) and (clock.ran_out or _is_final(present))):
         with clock.timed("search"):
             _warn_if_out_of_phase(snapshot.wiring)
-            if isinstance(present, Outcome):
-                solve_topology = functools.partial(solve_topology, solved=present.after.state)
             found = TopologySearch(
                 snapshot, solve_topology, _monitored(snapshot, present), clock
             ).run(present)
@@ -55,10 +53,10 @@ def best_topology(snapshot: Snapshot, solve: Solve, clock: Clock, may_switch: bo
 
 
 def _solved_in(
-    topology: Topology, snapshot: Snapshot, solve: Solve, solved: State | None = None
+    topology: Topology, near: State | None = None, *, snapshot: Snapshot, solve: Solve
 ) -> Outcome:
-    """With the cost of the operations. `solved` is the answer without them."""
-    found = solve(snapshot.under(Scenario(topology=topology), solved))
+    """With the cost of the operations. `near` has its voltages by point."""
+    found = solve(snapshot.under(Scenario(topology=topology), near))
     order = Rules(snapshot.wiring, snapshot.options).in_order(topology) if topology else ()
     switching = Switching(snapshot.operations, order)
     found = found.reached_by(switch_setpoints(snapshot.operations, topology))

@@ -12,17 +12,17 @@ from pandapower.auxiliary import OPFNotConverged
 
 from pp_discrete_opf.clock import Clock, OutOfTimeError
 from pp_discrete_opf.errors import InfeasibleError, InputError, NumericalError, TimeLimitError, warn
-from pp_discrete_opf.grid.problem import Problem
+from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.grid.switches import PRESENT, Topology
 from pp_discrete_opf.methods.ranking import keeping, pursuing
 from pp_discrete_opf.results import failure as errors
 from pp_discrete_opf.results.outcome import Outcome
 from pp_discrete_opf.scenario.problems import gens_off, with_switched_gens
 from pp_discrete_opf.security.curative import Curative
-from pp_discrete_opf.security.states import GridState, StagedCases
+from pp_discrete_opf.security.states import INTACT, GridState, StagedCases
 from pp_discrete_opf.studies.snapshot import Snapshot
 from pp_discrete_opf.studies.switching.comparison import gap_per_operation, is_better
-from pp_discrete_opf.studies.switching.exploration import Exploration
+from pp_discrete_opf.studies.switching.exploration import Candidate, Exploration
 from pp_discrete_opf.studies.switching.finalists import Finalists
 from pp_discrete_opf.studies.switching.relaxations import Relaxations
 from pp_discrete_opf.topology.moves import Moves
@@ -37,12 +37,15 @@ _RESERVE = 1.5
 
 
 class TopologySearch:
-    """`solve` gives the verified outcome of a topology, with the cost of its operations."""
+    """`solve` gives the verified outcome of a topology, with the cost of its operations.
+
+    It also gets the nearest relaxed state that is known.
+    """
 
     def __init__(
         self,
         snapshot: Snapshot,
-        solve: Callable[[Topology], Outcome],
+        solve: Callable[[Topology, State], Outcome],
         monitored: Sequence[GridState],
         clock: Clock,
     ) -> None:
@@ -147,18 +150,18 @@ class TopologySearch:
                 exploration.run()
         except OutOfTimeError:
             with self._clock.overtime():  # the last batch may have run into the reserve
-                self._offer(exploration.best.topology)
+                self._offer(exploration.best)
             raise
         if exploration.is_small and self._is_beyond_relaxation(problem):
             for candidate in sorted(exploration.candidates.values(), key=attrgetter("effort")):
                 if exploration.is_allowed(candidate):
-                    self._offer(candidate.topology)
+                    self._offer(candidate)
             return
 
         bar = score_of_best() or relaxations.in_steps(relaxed) + effort(root)
         finalists = Finalists(exploration, relaxations, bar, self._tried, self._options)
         for finalist in finalists:
-            if self._offer(finalist.topology):
+            if self._offer(finalist):
                 finalists.bar = score_of_best() or finalists.score_in_steps(finalist)
 
     def _is_beyond_relaxation(self, problem: Problem) -> bool:
@@ -172,14 +175,14 @@ class TopologySearch:
         )
         return is_insecure or has_gens or has_spare_taps or bool(self._curative.operations)
 
-    def _offer(self, topology: Topology) -> bool:
+    def _offer(self, candidate: Candidate) -> bool:
         """Solve it in full, and keep it if it is the best so far."""
-        if topology in self._tried:
+        if (topology := candidate.topology) in self._tried:
             return False
         self._tried.add(topology)
         self._clock.remaining_s()
         try:
-            found = self._solve(topology)
+            found = self._solve(topology, candidate.guide.states[INTACT])
         except TimeLimitError:
             raise
         except InputError as error:  # such as two voltage setpoints on one busbar
