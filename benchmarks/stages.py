@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import nminus1
 import numpy as np
 import pandapower.networks as pn
 import pandas as pd
@@ -77,6 +78,9 @@ SWITCHES = {
     "ranking with limits lifted": Stage(
         EXPLORATION + "_BY_LIFTED", (False,), EXPLORATION + "Exploration._relax_best"
     ),
+    "more relaxations with outages": Stage(
+        EXPLORATION + "_RELAXED_WITH_OUTAGES", 4, "relaxations.solve_flows"
+    ),
     "critical outages in relaxations": Stage(
         "relaxations._MOST_STATES", 0, "relaxations.solve_flows"
     ),
@@ -130,11 +134,10 @@ def named_cases() -> Iterator[Case]:
             yield f"reference {case.Index}" + ", taps" * taps, reference_net(case, taps=taps), {}
     for name, objective in itertools.product(("case39", "case57"), ("cost", "losses")):
         yield f"{name}, {objective}", with_taps(name), {"objective": objective}
-    for time_step in (24150, 27508):
-        net = with_switches(ppd.networks.simbench_case(time_step=time_step), "line")
-        net.line["max_loading_percent_nminus1"], net.bus["max_vm_nminus1_pu"] = 130.0, 1.12
-        outages = {"line": {"index": net.line.index.tolist()}}
-        yield f"{time_step}, secure switching", net, {"max_switchings": 1, "nminus1_cases": outages}
+    yield "24278", ppd.networks.simbench_case(time_step=24278), {}
+    for case in itertools.islice(nminus1.CASES.itertuples(), 0, None, 3):
+        net = with_switches(nminus1.case_net(case), "line")
+        yield f"{case.time_step}, secure", net, {"max_switchings": 1, "nminus1_cases": "all"}
 
 
 def drawn_cases(seed: int, count: int) -> Iterator[Case]:
@@ -142,7 +145,7 @@ def drawn_cases(seed: int, count: int) -> Iterator[Case]:
         net = congested(load(grid), study_case)
         if net is None:
             continue
-        if len(net.discrete_sgen) >= 100:
+        if len(net.discrete_sgen) >= 50:
             mixed, continuous = copy.deepcopy(net), net.discrete_sgen.index[::10]
             mixed.sgen.loc[mixed.discrete_sgen.sgen[continuous], "controllable"] = True
             mixed.discrete_sgen = mixed.discrete_sgen.drop(continuous)

@@ -25,6 +25,8 @@ from pp_discrete_opf.topology.moves import Moves
 _PATIENCE = 1
 # Estimates are of first order, so the best move is among the first few, but not always first.
 _RELAXED_PER_RANKING = 4
+# An estimate cannot see the outages that a move makes critical, and so many good ones fail.
+_RELAXED_WITH_OUTAGES = 16
 # Up to so many topologies, those of five switches, each is relaxed whatever its estimate.
 _FEW = 32
 # A violation is hard to price, so moves are ranked both with it and without.
@@ -241,11 +243,12 @@ class Exploration:
         is_exact = guide.point is not None and not len(guide.point.controls)
         # Setpoints that suit one topology say little about how far another can be mended.
         bar = self.best.score if guide.is_feasible or is_exact else math.inf
+        count = _RELAXED_WITH_OUTAGES if self._relaxations.monitored else _RELAXED_PER_RANKING
         for by_lifted in _BY_LIFTED[: 2 - is_exact]:
             ranked = self._promising(
                 [candidate for candidate in candidates if not candidate.relaxed], by_lifted, bar
             )
-            for candidate in islice(ranked, _RELAXED_PER_RANKING):
+            for candidate in islice(ranked, count):
                 if not is_exact or candidate.score < self.best.score:
                     self.relax(candidate, self.best.score)
 
