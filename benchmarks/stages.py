@@ -17,9 +17,10 @@ from unittest import mock
 
 import nminus1
 import numpy as np
+import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
-from common import REFERENCE, excess_percent, processor_s, reference_net, report, run
+from common import REFERENCE, processor_s, reference_net, report, run
 from feeders import BEST_KNOWN_KW, feeder
 from speed import with_taps
 from sweep import LEVELS, congested, draw, load, variant_of, variants_for
@@ -33,7 +34,7 @@ class Stage(NamedTuple):
 
     patched: str
     stand_in: Any
-    reached_by: str = ""  # a function that runs wherever the stage does, if `patched` is none
+    reached_by: str = ""  # a function that runs wherever the stage does, unless `patched` is one
 
 
 def nothing(*_: Any) -> tuple[()]:
@@ -62,8 +63,12 @@ STEPS = {
     "rounding in turns": Stage(
         "level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"
     ),
+    "HiGHS without a tree": Stage(
+        "level_program._MOST_BINARIES_FOR_THE_TREE", math.inf, "level_program.by_highs"
+    ),
     "dense matrices": Stage("level_program._MOST_DENSE_ENTRIES", 0, "level_program.solve"),
-    "deflation by parts": Stage("deflation.FEWEST_DEVICES_TO_SPLIT", math.inf, "deflation.split"),
+    "steps into new limits refused": Stage("slp._is_refused", none),
+    "deflation by parts": Stage("deflation._is_large", none, "deflation.split"),
     "deflation ends early": Stage("deflation._MOST_SOLVES_TO_WIN", 10**6, "deflation.split"),
     "end near the relaxation": Stage("search.ACCEPTED_DISTANCE", 0.0, "linear_model.split"),
     "fewer stages in vast grids": Stage(
@@ -134,6 +139,11 @@ def named_cases() -> Iterator[Case]:
             yield f"reference {case.Index}" + ", taps" * taps, reference_net(case, taps=taps), {}
     for name, objective in itertools.product(("case39", "case57"), ("cost", "losses")):
         yield f"{name}, {objective}", with_taps(name), {"objective": objective}
+    for case in itertools.islice(REFERENCE.itertuples(), 1, None, 12):
+        net = reference_net(case)
+        farms = net.sgen.index[net.sgen.controllable]
+        pp.create_poly_costs(net, farms, "sgen", -60.0, cp2_eur_per_mw2=0.5)
+        yield f"reference {case.Index}, quadratic costs", net, {"objective": "cost"}
     yield "24278", ppd.networks.simbench_case(time_step=24278), {}
     for case in itertools.islice(nminus1.CASES.itertuples(), 0, None, 3):
         net = with_switches(nminus1.case_net(case), "line")
@@ -146,10 +156,11 @@ def drawn_cases(seed: int, count: int) -> Iterator[Case]:
         if net is None:
             continue
         if len(net.discrete_sgen) >= 50:
-            mixed, continuous = copy.deepcopy(net), net.discrete_sgen.index[::10]
+            mixed, continuous = copy.deepcopy(net), net.discrete_sgen.index[::40]
             mixed.sgen.loc[mixed.discrete_sgen.sgen[continuous], "controllable"] = True
             mixed.discrete_sgen = mixed.discrete_sgen.drop(continuous)
-            yield f"{grid} {study_case}, a tenth continuous", mixed, {}
+            ppd.sync_discrete_tables(mixed)
+            yield f"{grid} {study_case}, some continuous", mixed, {}
         for variant in variants_for(net):
             if variant != "outages" or len(net.bus) <= MOST_BUSES_WITH_OUTAGES:
                 yield f"{grid} {study_case}, {variant}", *variant_of(net, variant)
@@ -171,11 +182,12 @@ def reached_stages(net: Any, options: dict[str, Any]) -> list[str]:
 
 
 def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> Iterator[dict]:
-    def timed(**limit: float) -> tuple[float, Any]:
+    def timed(limit_s: float = 1e6) -> tuple[float, Any]:
+        """Always with a time limit, which itself costs a little."""
         own = copy.deepcopy(net)
         gc.collect()
         gc.freeze()  # a full collection takes as long as a small case
-        return processor_s(lambda: run(own, **options, **limit))
+        return processor_s(lambda: run(own, **options, time_limit=limit_s))
 
     names = [name for name in reached_stages(net, options) if name in asked]
     if not names:
@@ -183,18 +195,18 @@ def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> I
     (first_s, whole), without = timed(), {}
     for name in names:
         with mock.patch(*STAGES[name][:2]):
-            without[name] = timed(time_limit=MOST_TIME_SHARE * max(first_s, 1.0))
-    # Before and after, and with a time limit too, so that only the stage differs.
-    with_s = (first_s + timed(time_limit=1e6)[0]) / 2
+            without[name] = timed(MOST_TIME_SHARE * max(first_s, 1.0))
+    with_s = (first_s + timed()[0]) / 2  # before and after, since the machine drifts
     gc.unfreeze()
     for name, (time_s, found) in without.items():
-        row = {"stage": name, "case": case, "with": whole.objective, "without": found.objective}
+        objective = found.objective if getattr(found.result, "status", "") == "solved" else math.nan
+        row = {"stage": name, "case": case, "with": whole.objective, "without": objective}
         print(*row.values(), with_s, time_s, sep="; ", flush=True)
         yield row | {"with_s": with_s, "without_s": time_s}
 
 
 def summary(runs: pd.DataFrame) -> pd.Series:
-    loss_percent = excess_percent(runs["without"], runs["with"])
+    loss_percent = 100 * (runs["without"] - runs["with"]) / runs["with"].clip(lower=1e-3)
     return pd.Series(
         {
             "cases": len(runs),
@@ -203,6 +215,7 @@ def summary(runs: pd.DataFrame) -> pd.Series:
             "least_gain_percent": loss_percent.min(),
             "time_without": statistics.geometric_mean(runs.without_s / runs.with_s),
             "summed_time_without": runs.without_s.sum() / runs.with_s.sum(),
+            "best_case": runs.case[loss_percent.fillna(0).idxmax()],
         }
     )
 

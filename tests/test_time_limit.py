@@ -204,9 +204,10 @@ def test_earlier_solves_do_not_count_against_highs(monkeypatch):
     assert (result.status, result.objective) == ("solved", pytest.approx(2.0))
     ones = np.ones(2)
     for _ in range(2):
-        highs.solve(highs.Program(-ones, np.eye(2), ones, 0 * ones, ones))
+        highs.solve(highs.Program(-ones, np.eye(2), ones, 0 * ones, ones), seconds=10.0)
     # An instance's time limit covers all its runs.
-    assert len(set(map(id, instances))) == len(instances) > 2
+    limited = [one for one in instances if one.getOptionValue("time_limit")[1] < np.inf]
+    assert len(set(map(id, limited))) == len(limited) > 2
 
 
 @pytest.mark.parametrize(
@@ -237,10 +238,10 @@ def test_an_early_end_of_bonmin_shows_in_the_status(verdict, status, monkeypatch
 def test_a_choice_of_steps_that_broke_down_shows_in_the_status(monkeypatch):
     solve, choices = FullSpace.solve, itertools.count()
 
-    def fails_once(self, remaining, guess, patient):
+    def fails_once(self, remaining, *more):
         if all(len(levels) == 1 for levels in remaining) and not next(choices):
             return Answer("failed", "Restoration_Failed", None), None
-        return solve(self, remaining, guess, patient)
+        return solve(self, remaining, *more)
 
     monkeypatch.setattr(FullSpace, "solve", fails_once)
     net = ring()

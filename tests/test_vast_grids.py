@@ -1,18 +1,23 @@
 """The paths for vast grids against their plain twins, on small nets that count as vast here."""
 
+import contextlib
 import copy
 import itertools
 
 import numpy as np
 import pandapower as pp
 import pytest
-from helpers import bus, cable, empty_net, line_net, solve
+from helpers import bus, cable, empty_net, keeps_limits, line_net, runpp, solve
 from scipy.optimize import linprog
 
 import pp_discrete_opf as ppd
-from pp_discrete_opf.methods import deflation, linear_model, positions, search
+from pp_discrete_opf.clock import Clock
+from pp_discrete_opf.methods import deflation, linear_model, positions, search, slp
+from pp_discrete_opf.methods.relaxation import Relaxation
 from pp_discrete_opf.options import Options
+from pp_discrete_opf.powerflow import newton
 from pp_discrete_opf.reduced import adjoint
+from pp_discrete_opf.reduced.active_set import NEAR, ActiveSet
 from pp_discrete_opf.reduced.space import ControlSpace
 from pp_discrete_opf.solvers import highs
 from pp_discrete_opf.studies.snapshot import Study
@@ -129,6 +134,89 @@ def test_sensitivities_of_all_outages_at_once_equal_differences(
     np.testing.assert_allclose(
         point.sensitivities(rows) @ step, (ahead.excess - behind.excess)[rows] / 2, atol=2e-8
     )
+
+
+def stack_of(net):
+    snapshot = Study(net, Options.from_arguments({"nminus1_cases": "all"})).read()
+    space = ControlSpace(snapshot.outage_check.with_all_outages(snapshot.problem))
+    return space, space.solve_from(space.variables_at(snapshot.before.state))
+
+
+@pytest.mark.parametrize("vm_pu", [0.0, np.nan])
+def test_a_singular_case_stops_no_other_of_its_stack(vm_pu):
+    space, point = stack_of(meshed_net())
+    circuit, start = space.circuit, point.z.copy()
+    start[circuit.unknowns] *= 1.01
+    start[circuit.nodes[2]] = vm_pu
+    z, converged = newton.solve(circuit, start[:, None], space.demand_pu)
+    assert np.flatnonzero(~converged).tolist() == [2]
+    is_other = circuit.case_of != 2
+    np.testing.assert_allclose(z[is_other, 0], point.z[is_other], atol=1e-8)
+
+
+def test_a_large_stack_converges_down_to_the_noise():
+    space, point = stack_of(ppd.networks.simbench_case(time_step=24150))
+    start = space.controls.write(point.z, 0.9 * point.controls[:, None])
+    exact, converged = newton.solve(
+        space.circuit, start, space.demand_pu, point.jacobian, newton.START_PU
+    )
+    assert len(converged) > 100
+    assert converged.all()
+    np.testing.assert_allclose(exact[:, 0], space.solve(0.9 * point.controls, point).z, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_relaxation_stays_at_its_optimum_while_it_learns_the_limits(seed):
+    snapshot = Study(substations(seed), Options()).read()
+    relaxation = Relaxation(snapshot.problem, Options(), Clock())
+    optimum, space = relaxation.solve_all_levels(snapshot.before.state), relaxation.space
+    active, visited = ActiveSet(space), []
+    extend = active.extend
+    # At first it knows no limit, as if all had been just out of reach.
+    active.extend = lambda point, origin=None: (
+        extend(point, origin) if origin else visited.append(point)
+    )
+    again = slp.solve(active, space.controls.lower, space.controls.upper, optimum, Clock())
+    assert len(visited) > 1
+    assert max(point.violation for point in visited) < NEAR
+    assert again.merit == pytest.approx(optimum.merit, rel=1e-6)
+
+
+def test_the_kept_highs_instance_solves_as_a_new_one_does():
+    random = np.random.default_rng(0)
+    for _ in range(50):
+        rows, columns = random.integers(1, 9, 2)
+        # Whole numbers make ties, which a basis left over from the last program would decide.
+        cost, matrix = random.integers(-2, 1, columns), random.integers(-1, 3, (rows, columns))
+        upper, ends = random.integers(-1, 4, rows), (np.zeros(columns), np.ones(columns))
+        program = highs.Program(1.0 * cost, 1.0 * matrix, 1.0 * upper, *ends)
+        kept, new = highs.solve(program), highs.solve(program, seconds=1e6)
+        assert (kept and kept.x.tolist()) == (new and new.x.tolist())
+
+
+def test_a_topology_without_a_flow_at_the_present_powers_needs_no_nlp():
+    """The farm's ohmic line raises its voltage, and the reactive one cannot carry all it has."""
+    net = empty_net()
+    grid, hill = bus(net), bus(net)
+    pp.create_ext_grid(net, grid)
+    for r_ohm, x_ohm, is_on in ((8.0, 0.1, True), (0.1, 12.0, False)):
+        pp.create_line_from_parameters(net, grid, hill, 1, r_ohm, x_ohm, 0, 10, in_service=is_on)
+    farm = pp.create_sgen(net, hill, 20.0, sn_mva=20.0)
+    ppd.create_discrete_sgen(net, farm, steps_percent=range(0, 101, 10))
+    ppd.create_discrete_switches(net, net.line.index, table="line")
+    result = ppd.runopp_discrete(net, "milp")
+    assert len(result.switchings) == 2
+    net.line["in_service"] = [False, True]
+    with pytest.raises(pp.LoadflowNotConverged):
+        runpp(net)
+    net.sgen["p_mw"] -= result.objective
+    runpp(net)
+    assert keeps_limits(net)
+    net.sgen["p_mw"] += 2.0
+    with contextlib.suppress(pp.LoadflowNotConverged):
+        runpp(net)
+    assert not (net.converged and keeps_limits(net))
+    assert "pyomo" not in " ".join(result.stages.form)
 
 
 def open_rings():

@@ -27,7 +27,7 @@ _MOST_BACKTRACKS = 40
 _MOST_SOLVES_TO_WIN = 12
 # Beyond this many nodes, over all outages, the Pyomo model costs more than all else in a run.
 MOST_NODES_ON_PYOMO = 300
-# Beyond it, as in a stack of outages, a power flow per level takes most of a run.
+# With more, as in a stack of outages, a power flow per level takes most of a refined run.
 _MOST_NODES_TIMES_DEVICES = 50_000
 _UNUSED_SELECTOR = 1e-6  # IPOPT stops just short of a bound
 
@@ -53,7 +53,15 @@ def deflate(
     """
     scorer = Scorer(search.space, options, judge, search.clock)
     on_pyomo = runs_on_pyomo(search, options)
-    return _Deflation(search, scorer, options.shortcuts, on_pyomo).run(relaxed, below)
+    by_parts = options.shortcuts and _is_large(search, options)
+    return _Deflation(search, scorer, options.shortcuts, on_pyomo, by_parts).run(relaxed, below)
+
+
+def _is_large(search: Search, options: Options) -> bool:
+    """Among few devices, plain deflation keeps the choices of the literal loop."""
+    count = len(search.devices)
+    is_slow = count * search.space.circuit.node_count > _MOST_NODES_TIMES_DEVICES
+    return count >= FEWEST_DEVICES_TO_SPLIT or (is_slow and options.refine)
 
 
 def runs_on_pyomo(search: Search, options: Options) -> bool:
@@ -61,9 +69,11 @@ def runs_on_pyomo(search: Search, options: Options) -> bool:
 
 
 class _Deflation:
-    def __init__(self, search: Search, scorer: Scorer, shortcuts: bool, on_pyomo: bool) -> None:
+    def __init__(
+        self, search: Search, scorer: Scorer, shortcuts: bool, on_pyomo: bool, by_parts: bool
+    ) -> None:
         self._search, self._scorer = search, scorer
-        self._shortcuts, self._on_pyomo = shortcuts, on_pyomo
+        self._shortcuts, self._on_pyomo, self._by_parts = shortcuts, on_pyomo, by_parts
         self._remaining: list[Levels] = [tuple(device.indices) for device in search.devices]
         self._trail: list[tuple[_Removal, bool]] = []  # and whether its other branch is untried
         self._backtracks = 0
@@ -127,8 +137,7 @@ class _Deflation:
     def _scores(self, point: Point) -> Iterator[_Scores]:
         search = self._search
         devices = np.arange(len(search.devices))
-        is_large = len(devices) * search.space.circuit.node_count > _MOST_NODES_TIMES_DEVICES
-        if not self._shortcuts or not (is_large or len(devices) >= FEWEST_DEVICES_TO_SPLIT):
+        if not self._by_parts:
             yield _Scores(self._scorer, point, self._remaining, devices, None, self._shortcuts)
             return
         active = search.relaxation.active

@@ -22,8 +22,14 @@ _MOST_BINARIES_FOR_THE_BEAM = 80
 _BEAM_WIDTH = 300
 # A count of nodes, unlike a time, ends the search at the same point on every machine.
 _NODES_TIMES_BINARIES = 400_000
+# With more binaries a tree ends far from the optimum, and searching neighbourhoods is quicker.
+_MOST_BINARIES_FOR_THE_TREE = 200
 # Below this, filling an array is quicker than setting up SciPy's sparse matrices.
 _MOST_DENSE_ENTRIES = 20_000
+_NEIGHBOURHOOD_OPTIONS = {
+    "mip_heuristic_run_rins": True,
+    "mip_heuristic_run_root_reduced_cost": True,
+}
 
 
 @dataclass(frozen=True)
@@ -184,6 +190,8 @@ def by_highs(
         "objective_bound": below - binaries.offset,
         "mip_max_nodes": _NODES_TIMES_BINARIES // max(binaries.count, 1),
     }
+    if binaries.count > _MOST_BINARIES_FOR_THE_TREE:
+        options |= _NEIGHBOURHOOD_OPTIONS | ({} if start is None else {"mip_max_nodes": 1})
     whole = replace(binaries.as_program(excluded), whole_count=binaries.count)
     found = highs.solve(
         whole, clock.remaining_s(), options, None if start is None else binaries.of(start)

@@ -18,7 +18,8 @@ from pp_discrete_opf.solvers import highs
 
 # One or two find the limits that a tap brings into play, and the others mend the tangents' error.
 _MOST_DIVES = 5
-# Of all that the units can gain. Many small ones end nearer to the relaxation, a few large far off.
+# Of all that the units can gain. A search among many small units ends nearer to the relaxation
+# than this, and one among a few large units far from it.
 _MOST_LOST_SHARE = 0.005
 
 

@@ -73,7 +73,7 @@ class Relaxation:
         guess = start.z if isinstance(start, Point) else start
         self.solves += 1
         self.forms.add("pyomo")
-        answer, point = self.full_space.solve(remaining, guess, patient, is_near=on_pyomo)
+        answer, point = self.full_space.solve(remaining, guess, patient, on_pyomo)
         if len(self.space.circuit.controlled) and point is not None:
             return self._follow_controls(remaining, point)
         if len(self.space.circuit.saturable) and not (

@@ -110,8 +110,7 @@ def solve(
             step, radius, is_inside = step / 2, np.minimum(radius, abs(step).max()), False
         if following is None:
             return None
-        if is_inside and following.violation > point.violation and active.extend(following, point):
-            # The step ran into limits that the LP did not have, and would give away a good start.
+        if is_inside and not until_feasible and _is_refused(point, following, active):
             last_step, last_merit = np.zeros(len(lower)), np.inf
             continue
         point = following
@@ -123,6 +122,11 @@ def solve(
         radius = np.where(zigzags, 0.5 * abs(step), radius)
         last_step = np.where(step != 0, step, last_step)
     return None
+
+
+def _is_refused(point: Point, following: Point, active: ActiveSet) -> bool:
+    """A step into limits that the LP did not have would give away a good start. They join it."""
+    return following.violation > point.violation and active.extend(following, point)
 
 
 def _unless_worse(end: Point, least_merit: float) -> Point | None:

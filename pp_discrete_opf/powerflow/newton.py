@@ -22,7 +22,8 @@ _MOST_CHORD_STEPS = 25  # reach EXACT_PU at 0.4 a step; a slower column goes on 
 _MOST_NEWTON_STEPS = 40  # four times runpp's, since those on a kept Jacobian gain less
 # A step that is more than this share of the one before calls for a new Jacobian.
 _SLOW = 0.15
-_PIVOT_SHARE = 1e-3  # of its column's largest entry, a diagonal one is the pivot; as in KLU
+# A diagonal entry is the pivot from this share of its column's largest on; KLU's default.
+_PIVOT_SHARE = 1e-3
 
 
 class Jacobian:
@@ -192,10 +193,12 @@ def _newton(
             failed |= ~((size < _DIVERGED_PU) & (lowest_pu > 0))
             put_back = unknowns[np.repeat(failed, sizes)]
             z[put_back], size[failed] = start[put_back], 0.0
-        is_done = _is_done(size, last_size, error_pu)
+        # Once done, a case moves by noise alone, and all would never be done in the same step.
+        is_done |= _is_done(size, last_size, error_pu)
         if is_done.all():
             break
-        is_slow = (size > _SLOW * last_size) & np.where(last_size > 0, ~is_done, size > 3.0)
+        is_slow = size > np.maximum(_SLOW * last_size, _NOISE_PU)
+        is_slow &= np.where(last_size > 0, ~is_done, size > 3.0)
         factors, last_size = None if is_slow.any() else factors, size
     converged = is_done & ~failed
     if not converged.all():

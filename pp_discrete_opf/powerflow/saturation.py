@@ -77,7 +77,7 @@ class SaturableNodes:
         return change != 0
 
     def curve_slopes(self, z: Floats, is_saturated: Bools) -> csr_matrix:
-        """dz/dz: at a limit, Q moves with P along the capability curve."""
+        """dQ/dP by the circuit's variables: at a limit, Q moves along the capability curve."""
         assert self._sums is not None
         p_pu = z[self._member_p, None] + _DIFFERENCE_STEP_PU * np.array([0.0, 1.0, -1.0])
         limits_pu = self._limits_pu(p_pu)

@@ -31,8 +31,9 @@ _OPTIONS = {
     "mip_pool_soft_limit": 10,
     "mip_pscost_minreliable": 0,
 }
+# The options of a linear program without a time limit. Each thread keeps one instance for these.
 _PLAIN_LP = {"time_limit": math.inf, "presolve": "off"}
-_KEPT = threading.local()  # each thread's instance for those
+_KEPT = threading.local()
 _WHOLE = 1e-6  # ten times the feasibility tolerance
 # Per solve of a dive. It then takes about ten, and ends as well as with one column at a time.
 _SHARE_ROUNDED = 0.25
@@ -168,7 +169,10 @@ def _instance(options: Mapping[str, Any]) -> highspy.Highs:
 
 
 def _loaded(program: Program, options: Mapping[str, Any]) -> highspy.Highs:
-    """A new instance costs two small LPs, but HiGHS counts all solves of one towards its limit."""
+    """It serves until the next call, since plain LPs share an instance: a new one costs two LPs.
+
+    With a time limit it is a new one, as HiGHS counts all solves of an instance as its time.
+    """
     if program.whole_count or options != _PLAIN_LP:
         highs = _instance(options)
     else:
