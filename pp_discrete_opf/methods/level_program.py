@@ -97,8 +97,8 @@ def solve(
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
-    Among many it is just a good one. A `thorough` search improves it neighbourhood by
-    neighbourhood, and a quick one by exchanges that start `near` where the model is exact.
+    Among many it is just a good one, improved neighbourhood by neighbourhood. A `thorough` search
+    may go on to HiGHS, and a quick one starts with exchanges `near` where the model is exact.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
@@ -131,6 +131,7 @@ def solve(
             choice = (
                 _first_of_the_best(program, choices, excluded, good_enough, below, gap) or choice
             )
+            choice = choice and neighbourhoods.improved(problem, choice, excluded, gap, _BEAM_WIDTH)
         if choice is not None:
             return program.priced(choice, program.cost)
         if is_proven or (below < np.inf and not needs_tree):
