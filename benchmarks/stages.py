@@ -206,7 +206,7 @@ def measure(case: str, net: Any, options: dict[str, Any], asked: list[str]) -> I
 
 
 def summary(runs: pd.DataFrame) -> pd.Series:
-    loss_percent = 100 * (runs["without"] - runs["with"]) / runs["with"].clip(lower=1e-3)
+    loss_percent = 100 * (runs["without"] - runs["with"]) / runs["with"].abs().clip(lower=1e-3)
     return pd.Series(
         {
             "cases": len(runs),

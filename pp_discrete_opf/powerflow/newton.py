@@ -193,8 +193,8 @@ def _newton(
             failed |= ~((size < _DIVERGED_PU) & (lowest_pu > 0))
             put_back = unknowns[np.repeat(failed, sizes)]
             z[put_back], size[failed] = start[put_back], 0.0
-        # Once done, a case moves by noise alone, and all would never be done in the same step.
-        is_done |= _is_done(size, last_size, error_pu)
+        # Noise leaves a case done, or all of a large stack would never be so in the same step.
+        is_done = (is_done & (size < _NOISE_PU)) | _is_done(size, last_size, error_pu)
         if is_done.all():
             break
         is_slow = size > np.maximum(_SLOW * last_size, _NOISE_PU)
