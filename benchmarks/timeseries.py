@@ -9,7 +9,7 @@ from common import RELEASE, process, report
 import pp_discrete_opf as ppd
 
 SAMPLES = {"year": np.arange(0, 35_136, 61), "congested week": np.arange(2 * 672, 3 * 672)}
-TURNS = 2  # the two versions take turns, so that a drift in the machine's speed cancels
+TURNS = 12  # the two versions take turns, so that a drift in the machine's speed cancels
 
 
 def drive(steps: list[int], method: str) -> tuple[float, pd.DataFrame]:
