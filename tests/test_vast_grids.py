@@ -154,6 +154,20 @@ def test_a_singular_case_stops_no_other_of_its_stack(vm_pu):
     np.testing.assert_allclose(z[is_other, 0], point.z[is_other], atol=1e-8)
 
 
+def test_a_case_that_starts_solved_does_not_drift_on_a_poor_jacobian():
+    space, point = stack_of(meshed_net())
+    circuit, demand_pu = space.circuit, space.demand_pu
+    start = space.controls.write(point.z, 0.99 * point.controls[:, None])
+    exact, _ = newton.solve(circuit, start, demand_pu, None, newton.START_PU)
+    free_vm, far = np.intersect1d(circuit.nodes[2], circuit.unknowns), point.z.copy()
+    far[free_vm] *= 0.3
+    start[circuit.case_of == 2] = exact[circuit.case_of == 2]
+    start[free_vm] += 1e-11
+    z, converged = newton.solve(circuit, start, demand_pu, newton.Jacobian(circuit, far, demand_pu))
+    assert converged.all()
+    np.testing.assert_allclose(z, exact, rtol=0, atol=1e-7)
+
+
 def test_a_large_stack_converges_down_to_the_noise():
     space, point = stack_of(ppd.networks.simbench_case(time_step=24150))
     exact, converged = newton.solve(
