@@ -27,6 +27,8 @@ FAULT_SEEDS = {
     640: "setpoint beyond band",
     1226: "gen's own band",
     1920: "controlled sgen with Q limits",
+    5061: "setpoint beyond band",
+    5177: "setpoint beyond band",
 }
 # With these, every feature is drawn at least once.
 FURTHER_SEEDS = [54, 205, 243, 279, 693]

@@ -68,10 +68,11 @@ class Case:
         return self.network.is_supplied & is_free
 
     @property
-    def band_pu(self) -> tuple[Floats, Floats]:
-        """Per node, the band widened to a fixed source's setpoint, which always counts as kept."""
+    def overruled(self) -> list[int]:
+        """The saturable nodes whose setpoint is beyond their band, and wins while it is held."""
         band = self.voltage_limits
-        return np.fmin(band.min_pu, band.fixed_pu), np.fmax(band.max_pu, band.fixed_pu)
+        is_beyond = (band.fixed_pu < band.min_pu) | (band.fixed_pu > band.max_pu)
+        return [node for node in self.saturable if is_beyond[node]]
 
 
 def sources_by_node(sources: Sequence[int], unit_nodes: Ints) -> dict[int, list[int]]:

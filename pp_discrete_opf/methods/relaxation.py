@@ -80,6 +80,7 @@ class Relaxation:
             answer.outcome == "solved" and _if_feasible(point)
         ):
             corrected = self._correct(lower, upper, point or self.space.solve_from(guess))
+            corrected = _better(corrected, self._with_setpoints_held(remaining, guess, patient))
             if corrected is not None or answer.outcome == "solved":
                 return corrected
         if answer.outcome == "solved" and point is not None:
@@ -103,6 +104,20 @@ class Relaxation:
                 return found
         return None
 
+    def _with_setpoints_held(
+        self, remaining: Remaining, guess: Floats, patient: bool
+    ) -> Point | None:
+        """A setpoint beyond its band is allowed, but no voltage between the two.
+
+        The Pyomo model allows those too, and from there tangents only lead into the band.
+        """
+        cases = enumerate(self.problem.cases)
+        held = [(at, node) for at, case in cases for node in case.overruled]
+        if not held:
+            return None
+        self.solves += 1
+        return _if_feasible(self.full_space.solve(remaining, guess, patient, held=held)[1])
+
     def _follow_controls(self, remaining: Remaining, point: Point) -> Point | None:
         """The Pyomo model has only tangents of the controllers' curves, so iterate."""
         best = None
@@ -117,8 +132,11 @@ class Relaxation:
         if best is not None and best.merit <= point.merit + 1e-7:
             return best
         ends = self.space.controls.bounds(remaining)
-        found = _if_feasible(slp.solve(self.active, *ends, point, self.clock))
-        return found if best is None or (found is not None and found.merit < best.merit) else best
+        return _better(best, _if_feasible(slp.solve(self.active, *ends, point, self.clock)))
+
+
+def _better(first: Point | None, second: Point | None) -> Point | None:
+    return min(filter(None, (first, second)), key=lambda point: point.merit, default=None)
 
 
 def _if_feasible(point: Point | None) -> Point | None:

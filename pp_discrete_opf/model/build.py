@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.problem import PLAUSIBLE_VM_PU, Problem
 from pp_discrete_opf.grid.units import UNLIMITED, Unit
 from pp_discrete_opf.model import devices, extension, limits, network, objective
 from pp_discrete_opf.model.opf_model import OpfModel
+from pp_discrete_opf.model.saturation import band_pu
 
 
 def build(problem: Problem, clock: Clock) -> OpfModel:
@@ -80,7 +81,7 @@ def structure_key(problem: Problem) -> bytes:
         described.append((case.label, case.elastic_weight, case.saturable))
         arrays += [grid.is_on, grid.shunt_pu, grid.zip_shares, grid.admittance_pu, grid.from_node]
         arrays += [grid.to_node, case.unit_nodes, case.unit_setpoints, case.regulator_setpoints]
-        arrays += [flows.branch, flows.limit_pu, *case.band_pu, case.has_free_voltage]
+        arrays += [flows.branch, flows.limit_pu, *band_pu(case), case.has_free_voltage]
         arrays.append(case.slack_shares())
     digest = hashlib.sha256(repr(described).encode())
     for array in arrays:
@@ -133,7 +134,7 @@ def load_data(model: OpfModel, problem: Problem) -> None:
 
 
 def _bound_voltages(block: Any, case: Case) -> None:
-    min_pu, max_pu = case.band_pu
+    min_pu, max_pu = band_pu(case)
     is_hard = case.has_free_voltage & (not case.elastic_weight)
     lowest = np.where(is_hard, min_pu, -np.inf).clip(*PLAUSIBLE_VM_PU)
     highest = np.where(is_hard, max_pu, np.inf).clip(*PLAUSIBLE_VM_PU)

@@ -16,6 +16,7 @@ from pp_discrete_opf.grid.problem import ELASTIC_VOLTAGE_WEIGHT, Problem
 from pp_discrete_opf.grid.units import Range
 from pp_discrete_opf.model.devices import Admittances, Pair, delivered_p
 from pp_discrete_opf.model.opf_model import Expression, OpfModel
+from pp_discrete_opf.model.saturation import band_pu
 
 # Of the unit's range of P. IPOPT needs a smooth corner, and so narrow a one gives away little Q.
 _KINK_WIDTH_SHARE = 1e-3
@@ -101,7 +102,7 @@ def _upper_bounds(
 def add_voltage_limits(model: OpfModel, block: Any, case: Case) -> None:
     """Only in an elastic case; otherwise they are the variables' bounds."""
     block.voltage_limit = pyo.ConstraintList()
-    min_pu, max_pu = case.band_pu
+    min_pu, max_pu = band_pu(case)
     weight = ELASTIC_VOLTAGE_WEIGHT * case.elastic_weight
     for node in np.flatnonzero(case.has_free_voltage).tolist() if weight else ():
         ends = (min_pu[node], max_pu[node])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.environ as pyo
 
+from pp_discrete_opf.arrays import Floats
 from pp_discrete_opf.grid.case import Case
 from pp_discrete_opf.grid.problem import Problem
 from pp_discrete_opf.model.opf_model import Equation, Expression, OpfModel
@@ -17,6 +18,17 @@ from pp_discrete_opf.model.opf_model import Equation, Expression, OpfModel
 _STIFFNESS = 10.0
 # Rounds off the corners, which IPOPT cannot pass. The power flow corrects what that is off by.
 _CORNER_PU = 1e-4
+# So the voltage of a source that holds it is off by up to this, until Q is a corner from its limit.
+HELD_WITHIN_PU = _CORNER_PU / (4 * _STIFFNESS)
+
+
+def band_pu(case: Case) -> tuple[Floats, Floats]:
+    """Per node, the band widened to take in a source that holds a fixed setpoint."""
+    band = case.voltage_limits
+    return (
+        np.fmin(band.min_pu, band.fixed_pu - HELD_WITHIN_PU),
+        np.fmax(band.max_pu, band.fixed_pu + HELD_WITHIN_PU),
+    )
 
 
 def setpoint_of(model: OpfModel, problem: Problem, unit: int) -> Expression:

@@ -48,11 +48,10 @@ def add_limits(rows: RowList, problem: Problem, circuit: Circuit, quantities: Qu
 def _voltages(case: Case, nodes: Ints, quantities: Quantities) -> Ints:
     """A fixed source's setpoint counts as within the band, for as long as it is held."""
     band, voltages = case.voltage_limits, nodes.copy()
-    for node in case.saturable:
+    for node in case.overruled:
         fixed_pu, ends = band.fixed_pu[node], (band.min_pu[node], band.max_pu[node])
-        if fixed_pu < ends[0] or fixed_pu > ends[1]:
-            counted = functools.partial(_unless_held, fixed_pu, np.clip(fixed_pu, *ends))
-            voltages[node] = quantities.add(counted, nodes[node])
+        counted = functools.partial(_unless_held, fixed_pu, np.clip(fixed_pu, *ends))
+        voltages[node] = quantities.add(counted, nodes[node])
     return voltages
 
 
