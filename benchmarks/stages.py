@@ -50,18 +50,17 @@ STEPS = {
     "second-order correction": Stage(MILP + "_correct", none),
     "MILP after deflation": Stage(MILP + "search_further", none),
     "dive": Stage(MILP + "_dives", False, "milp.dive"),
-    "tangent cuts": Stage(MODEL + "_cuts", nothing),
+    "tangent cuts": Stage("linear_model.tangent_cuts", nothing),
     "curvature cuts": Stage(MODEL + "_curvature", nothing),
     "MILP by parts": Stage(MODEL + "_by_parts", none),
     "taps first": Stage("positions.hold_positions", none),
-    "freeing held units": Stage("positions.release_if_dear", none),
-    "faint slopes dropped": Stage("positions._thin_out", none),
+    "cuts for taps": Stage("positions.tangent_cuts", nothing),
     "beam search": Stage("knapsack.MOST_ROWS", -1, "knapsack.solve"),
     "varied multipliers": Stage("knapsack._FACTORS", np.ones(1), "knapsack.solve"),
     "neighbourhoods": Stage("neighbourhoods._ROUNDS", 0, "neighbourhoods.improved"),
-    "exchanges": Stage("level_program._by_exchanges", nothing),
+    "exchanges": Stage("level_program._starts", nothing),
     "rounding in turns": Stage(
-        "level_program.highs._MOST_DIVE_SOLVES", 1, "level_program.highs.dive"
+        "level_program._starts", lambda known, *_: filter(None, known), "runs.Runs.rounded"
     ),
     "HiGHS without a tree": Stage(
         "level_program._MOST_BINARIES_FOR_THE_TREE", math.inf, "level_program.by_highs"

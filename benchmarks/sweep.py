@@ -78,6 +78,7 @@ def congested(net: pp.pandapowerNet, study_case: str) -> pp.pandapowerNet | None
         net.sgen["p_mw"] *= FEED_IN_STEP**-10
         net.ext_grid = net.ext_grid.drop(columns=net.ext_grid.filter(regex="^(min|max)_").columns)
         net.gen = net.gen.drop(columns=net.gen.filter(regex="^(min|max)_").columns)
+        net.gen["reactive_capability_curve"] = False  # the last release misreads SimBench's blank
     is_congested = False
 
     while True:

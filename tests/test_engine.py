@@ -175,7 +175,7 @@ def test_the_neighbourhoods_keep_all_rows_and_match_highs(seed, monkeypatch):
     program = crowded_program(seed, 50, 10)
     by_tree = level_program.by_highs(program, (), None, np.inf, 0.1, Clock())
     monkeypatch.setattr(level_program, "by_highs", None)
-    pick = level_program.solve(program, (), None, np.inf, 1e-3, Clock(), thorough=True)
+    pick = level_program.solve(program, (), None, np.inf, 1e-3, Clock())
     assert (program.usage(pick) <= program.upper + 1e-6).all()
     assert pick.objective <= 1.001 * by_tree.objective
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandapower as pp
 import pytest
 from helpers import bus, cable, empty_net, keeps_limits, line_net, runpp, solve
-from scipy.optimize import linprog
 
 import pp_discrete_opf as ppd
 from pp_discrete_opf.clock import Clock
@@ -75,11 +74,11 @@ def test_a_few_large_units_are_not_left_to_the_greedy_choice(seed, monkeypatch):
     assert solve(net).objective <= joint.objective + 0.005 * net.sgen.p_mw[large].sum()
 
 
-def test_the_best_dive_stands_although_each_promised_more(monkeypatch):
-    net, dive, held = substations(0), positions._dive, []
+def test_the_best_round_stands_although_each_promised_more(monkeypatch):
+    net, propose, held = substations(0), positions._propose, []
     hold = positions.hold_positions
     count_as_vast(monkeypatch)
-    monkeypatch.setattr(positions, "_dive", lambda *given: (dive(*given)[0], -np.inf))
+    monkeypatch.setattr(positions, "_propose", lambda *given: propose(*given[:4], np.inf, given[5]))
     monkeypatch.setattr(
         positions, "hold_positions", lambda *both: (hold(*both), held.extend(both[0].held))
     )
@@ -87,22 +86,38 @@ def test_the_best_dive_stands_although_each_promised_more(monkeypatch):
     assert len(held) == 2
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_rounding_a_program_keeps_its_rows_and_is_optimal_for_its_values(seed):
-    random = np.random.default_rng(seed)
-    cost, matrix, upper = -random.random(8), random.random((4, 8)), np.full(4, 4.0)
-    program = highs.Program(cost, matrix, upper, np.zeros(8), np.full(8, 3.0))
-    values = dict.fromkeys(range(3), np.array([0.0, 1.0, 3.0]))
-    x = highs.round_to(values, program, np.inf)
+def test_taps_that_are_far_from_their_relaxed_positions_are_reached(monkeypatch):
+    """A round moves each by two positions at most, so it takes several from a poor start."""
+    net = substations(0)
+    net.discrete_trafo = net.discrete_trafo.iloc[:0]
+    ppd.create_discrete_trafos(net, net.trafo.index)
+    count_as_vast(monkeypatch)
+    snapshot = Study(net, Options()).read()
+    own = search.Search(Relaxation(snapshot.problem, Options(), Clock()))
+    own.relaxed = own.relaxation.solve_all_levels(snapshot.before.state)
+    positions.hold_positions(own, own.relaxed)
+    best, far = own.bound, own.relaxed.controls.copy()
+    far[own.held] -= 5
+    own.held, own.bound = [], None
+    positions.hold_positions(own, own.space.solve(far, own.relaxed))
+    assert own.bound.merit == pytest.approx(best.merit, rel=1e-3)
 
-    def optimum(chosen):
-        bounds = [*((value, value) for value in chosen), *[(0, 3)] * (8 - len(chosen))]
-        return linprog(cost, matrix, upper, bounds=bounds).fun or np.inf
 
-    assert set(x[:3].round(6)) <= set(values[0])
-    assert cost @ x == pytest.approx(optimum(x[:3]))
-    only_first = highs.round_to({0: values[0]}, program, np.inf)
-    assert cost @ only_first == pytest.approx(min(optimum([value]) for value in values[0]))
+@pytest.mark.parametrize("seed", range(3))
+def test_correcting_only_the_largest_effects_gives_those_of_correcting_all(seed, monkeypatch):
+    snapshot = Study(substations(seed), Options()).read()
+    own = search.Search(Relaxation(snapshot.problem, Options(), Clock()))
+    centre = own.relaxation.solve_all_levels(snapshot.before.state)
+    model, rows = linear_model.LinearModel(own, centre), own.relaxation.active.rows
+    predicted = model._effects(centre.sensitivities(rows), centre)
+    whole = model._second_order(centre, rows, predicted)
+    count_as_vast(monkeypatch)
+    monkeypatch.setattr(linear_model, "_MOST_CORRECTING_FLOWS", 20)
+    some = model._second_order(centre, rows, predicted)
+    is_corrected = some.any(axis=0)
+    assert 0 < is_corrected.sum() <= 20 < whole.any(axis=0).sum()
+    np.testing.assert_allclose(some[:, is_corrected], whole[:, is_corrected], atol=1e-5)
+    assert some.min() == pytest.approx(whole.min(), abs=1e-5)
 
 
 def meshed_net():

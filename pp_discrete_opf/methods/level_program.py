@@ -13,6 +13,7 @@ from scipy.sparse import csr_matrix, vstack
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.methods import exchange, knapsack, neighbourhoods
+from pp_discrete_opf.methods.runs import Runs
 from pp_discrete_opf.methods.search import Choice
 from pp_discrete_opf.solvers import highs
 
@@ -93,12 +94,10 @@ def solve(
     gap: float,
     clock: Clock,
     near: Choice | None = None,
-    thorough: bool = False,
 ) -> Pick | None:
     """The best choice that is not excluded and costs less than `below`, to within `gap`.
 
-    Among many it is just a good one, improved neighbourhood by neighbourhood. A `thorough` search
-    may go on to HiGHS, and a quick one starts with exchanges `near` where the model is exact.
+    Among many it is just a good one, which stays `near` where the model is exact if that will do.
     """
     if not len(program.upper) and not excluded and not len(program.cost):
         costs_by_device = np.split(program.level_cost, program.first_levels[1:])
@@ -110,53 +109,42 @@ def solve(
         only = program.priced((0,) * len(program.counts), program.cost)
         fits = (program.usage(only) <= program.upper + knapsack.ROW_NOISE).all()
         return only if fits and not excluded and only.objective < below else None
-    relaxed = highs.solve(binaries.as_program(()), clock.remaining_s())
+    runs = None
+    if binaries.count > _MOST_BINARIES_FOR_THE_BEAM and not len(program.cost):
+        runs = Runs(program.counts, program.level_cost, program.on_levels, program.upper)
+    relaxed = highs.solve(runs.program if runs else binaries.as_program(()), clock.remaining_s())
     if relaxed is None or relaxed.objective + binaries.offset >= below:
         return None
+    # The incumbent is excluded, but of use as a start.
+    others = [choice for choice in excluded if choice != incumbent]
     if not len(program.cost):
         rows = (program.on_levels, program.upper, relaxed.multipliers[: len(program.upper)])
         problem = knapsack.Knapsack(program.counts, program.level_cost, *rows)
         choice, is_proven = knapsack.solve(problem, excluded, below, _BEAM_WIDTH)
-        is_large = not is_proven and binaries.count > _MOST_BINARIES_FOR_THE_BEAM
-        needs_tree = len(program.upper) > knapsack.MOST_ROWS
-        if is_large and thorough:
-            if choice is None and incumbent is not None:
-                choice = exchange.improved(problem, incumbent, gap / binaries.count)
-            needs_tree |= choice is None
-            found = choice and neighbourhoods.improved(problem, choice, excluded, gap, _BEAM_WIDTH)
-            choice = _first_of_the_best(program, [found], excluded, below, below, gap)
-        elif is_large:
-            needs_tree, good_enough = False, min(below, relaxed.objective + binaries.offset + gap)
-            choices = _by_exchanges(problem, binaries, (near, choice), gap, clock)
-            choice = (
-                _first_of_the_best(program, choices, excluded, good_enough, below, gap) or choice
-            )
+        if runs and not is_proven:
+            good_enough = min(below, relaxed.objective + binaries.offset + gap)
+            starts = _starts((near, choice, incumbent), runs, relaxed, gap, clock)
+            choices = (exchange.improved(problem, start, gap / binaries.count) for start in starts)
+            choice = _first_of_the_best(program, choices, others, good_enough, gap) or choice
             choice = choice and neighbourhoods.improved(problem, choice, excluded, gap, _BEAM_WIDTH)
-        if choice is not None:
-            return program.priced(choice, program.cost)
-        if is_proven or (below < np.inf and not needs_tree):
+        if choice is not None and choice not in excluded:
+            found = program.priced(choice, program.cost)
+            return found if found.objective < below else None
+        if is_proven or (below < np.inf and (runs or len(program.upper) <= knapsack.MOST_ROWS)):
             return None
-    # HiGHS prunes by a start, and so gets the incumbent although that is excluded: newer
-    # versions ignore `objective_bound` in a MILP, and a row in its place is slower.
-    others = [choice for choice in excluded if choice != incumbent]
+    # HiGHS prunes by a start: newer versions ignore `objective_bound` in a MILP, and a row in its
+    # place is slower.
     pick = by_highs(program, others, incumbent, below, gap, clock)
     if pick is not None and pick.choice in excluded:  # this linearisation flatters it
         return by_highs(program, excluded, None, below, gap, clock)
     return pick
 
 
-def _by_exchanges(
-    problem: knapsack.Knapsack,
-    binaries: _Binaries,
-    starts: Iterable[Choice | None],
-    gap: float,
-    clock: Clock,
-) -> Iterator[Choice | None]:
-    """From each start, and last from the rounded relaxation."""
-    for start in filter(None, starts):
-        yield exchange.improved(problem, start, gap / binaries.count)
-    rounded = binaries.choice(highs.dive(binaries.as_program(()), gap, clock.remaining_s()))
-    yield exchange.improved(problem, rounded, gap / binaries.count)
+def _starts(
+    known: Iterable[Choice | None], runs: Runs, relaxed: highs.Optimum, gap: float, clock: Clock
+) -> Iterator[Choice]:
+    yield from filter(None, dict.fromkeys(known))
+    yield runs.rounded(relaxed, gap, clock.remaining_s())
 
 
 def _first_of_the_best(
@@ -164,7 +152,6 @@ def _first_of_the_best(
     choices: Iterable[Choice | None],
     excluded: Collection[Choice],
     good_enough: float,
-    below: float,
     gap: float,
 ) -> Choice | None:
     costs: dict[Choice, float] = {}
@@ -172,8 +159,8 @@ def _first_of_the_best(
         if choice is not None and choice not in excluded:
             costs[choice] = program.priced(choice, program.cost).objective
             if costs[choice] < good_enough:
-                break
-    most = min(below, min(costs.values(), default=np.inf) + gap)
+                return choice
+    most = min(costs.values(), default=np.inf) + gap / 2
     return next((choice for choice, cost in costs.items() if cost < most), None)
 
 

@@ -14,13 +14,15 @@ from pp_discrete_opf.methods.level_program import LevelProgram, Pick
 from pp_discrete_opf.methods.parts import FEWEST_DEVICES_TO_SPLIT, Part, split
 from pp_discrete_opf.methods.relaxation import ON_THE_LIMIT
 from pp_discrete_opf.methods.search import Choice, Search
-from pp_discrete_opf.reduced.active_set import NEAR
+from pp_discrete_opf.reduced.cuts import Cuts, tangent_cuts
 from pp_discrete_opf.reduced.space import ACCEPTED_TOLERANCES, Point
 from pp_discrete_opf.reduced.tangent import MERIT_SCALE, REACH_PU, SCALED_TOLERANCE
 
 # All levels together; too little to outweigh a real difference or a tap's step.
 _TIE_BREAK_MERIT = 1e-7
 _SECOND_ORDER_ERROR_PU = 3e-6  # a third of the voltages' tolerance
+# In a vast grid, where so many take about ten calls of runpp. They go to the largest effects.
+_MOST_CORRECTING_FLOWS = 300
 # Parts hardly interact, so later sweeps only trade ties back and forth.
 _MOST_SWEEPS = 4
 
@@ -29,15 +31,6 @@ _MOST_SWEEPS = 4
 class Proposal:
     choice: Choice
     controls: Floats
-
-
-@dataclass(frozen=True)
-class _Cuts:
-    """excess + slopes·(controls - centre) - epigraph variable <= 0"""
-
-    rows: Ints  # -1 for the merit's own curvature
-    excess: Floats
-    slopes: Floats
 
 
 class LinearModel:
@@ -69,9 +62,9 @@ class LinearModel:
         The tangents at `others` add cuts. `rejected` are the power flows of infeasible choices.
         """
         search, rows = self._search, self._search.relaxation.active.rows
-        centre_cuts = _Cuts(rows, centre.excess[rows], centre.sensitivities(rows))
-        cuts = [centre_cuts, *self._cuts(centre, others, rows), *self._curvature(centre, others)]
-        every = _Cuts(*(np.concatenate(part) for part in zip(*map(_fields, cuts), strict=True)))
+        centre_cuts = Cuts(rows, centre.excess[rows], centre.sensitivities(rows))
+        cuts = [centre_cuts, *tangent_cuts(centre, others, rows), *self._curvature(centre, others)]
+        every = Cuts(*(np.concatenate(part) for part in zip(*cuts, strict=True)))
         on_levels = self._effects(every.slopes, centre)
         if second_order:
             on_levels[: len(rows)] += self._second_order(centre, rows, on_levels[: len(rows)])
@@ -86,7 +79,7 @@ class LinearModel:
             incumbent = None if search.best is None else search.best.choice
             near = self._choice_at(centre)
             pick = level_program.solve(
-                program, search.tried, incumbent, limit, gap, search.clock, near, not search.is_vast
+                program, search.tried, incumbent, limit, gap, search.clock, near
             )
         if pick is None or pick.objective >= limit or pick.choice in search.tried:
             return None
@@ -112,37 +105,23 @@ class LinearModel:
         kinds = self._space.controls.kinds
         return np.flatnonzero([at >= len(kinds) or kinds[at] != "p" for at in range(width)])
 
-    def _cuts(self, centre: Point, others: Sequence[Point], active: Ints) -> Iterator[_Cuts]:
-        """The limits reached at each other point whose tangent overrates them at no known point.
-
-        Voltage rises less than linearly with feed-in, so its tangents would cut off good choices.
-        """
-        if not others:
-            return
-        table, known = self._space.rows, [centre, *others]
-        active = active[np.isfinite(np.append(table.floors, 0.0)[table.epigraph[active]])]
-        tolerance = table.tolerance[active, None]
-        controls = np.array([point.controls for point in known]).T
-        excess = np.array([point.excess[active] for point in known]).T
-        for at, other in enumerate(others, 1):
-            reached = np.flatnonzero(excess[:, at] > -NEAR * tolerance[:, 0])
-            slopes = other.sensitivities(active[reached])
-            predicted = excess[reached, at, None] + slopes @ (controls - controls[:, [at]])
-            is_valid = (predicted - excess[reached] < 0.1 * tolerance[reached]).all(axis=1)
-            yield _Cuts(active[reached][is_valid], predicted[is_valid, 0], slopes[is_valid])
-
-    def _curvature(self, centre: Point, others: Sequence[Point]) -> Iterator[_Cuts]:
+    def _curvature(self, centre: Point, others: Sequence[Point]) -> Iterator[Cuts]:
         """What each other tangent of a convex merit adds to the centre's."""
         for other in others:
             slopes = other.merit_gradient - centre.merit_gradient
             rise = other.merit_gradient @ (centre.controls - other.controls)
             excess = other.smooth_merit + rise - centre.smooth_merit
             if slopes.any() and excess <= 0:
-                yield _Cuts(np.array([-1]), np.array([excess]), slopes[None])
+                yield Cuts(np.array([-1]), np.array([excess]), slopes[None])
 
     def _second_order(self, centre: Point, rows: Ints, predicted: Floats) -> Floats:
         """Per row and level, how far that level alone stays below the tangent's prediction."""
         levels = np.flatnonzero(self._levels != centre.controls[self._device_of])
+        if self._search.is_vast:
+            effects = abs(predicted[:, levels]) / self._space.rows.tolerance[rows, None]
+            largest = effects[self._space.is_hard[rows]].max(axis=0, initial=0.0)
+            count = _MOST_CORRECTING_FLOWS // len(self._space.problem.cases)
+            levels = levels[np.argsort(-largest, kind="stable")[:count]]
         controls = np.repeat(centre.controls[:, None], len(levels), axis=1)
         self._space.controls.set_levels(controls, levels, np.arange(len(levels)))
         found, correction = [np.empty((len(rows), 0))], np.zeros_like(predicted)
@@ -154,7 +133,7 @@ class LinearModel:
         return correction
 
     def _program(
-        self, centre: Point, cuts: _Cuts, on_levels: Floats
+        self, centre: Point, cuts: Cuts, on_levels: Floats
     ) -> tuple[LevelProgram, Ints, Floats]:
         """The program, the cuts that are its rows, and their slopes by device and continuous."""
         table, controls, count = self._space.rows, self._space.controls, len(self._counts)
@@ -241,7 +220,6 @@ class LinearModel:
                     gap if number in seen else gap / len(parts),
                     self._search.clock,
                     present.choice if is_on_levels or number in seen else None,
-                    not self._search.is_vast,
                 )
                 seen.add(number)
                 if pick is None:
@@ -250,7 +228,3 @@ class LinearModel:
             if np.array_equal(choice, before):
                 break
         return program.priced(tuple(choice.tolist()), continuous)
-
-
-def _fields(cuts: _Cuts) -> tuple[Ints, Floats, Floats]:
-    return cuts.rows, cuts.excess, cuts.slopes

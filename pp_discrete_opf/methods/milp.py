@@ -62,8 +62,7 @@ class SequentialMilp:
             self._correct()
 
     def _correct(self) -> None:
-        """In a vast grid, a power flow per level takes long and finds nothing more."""
-        while not self._search.is_vast and self._descend(self._best_point, second_order=True):
+        while self._descend(self._best_point, second_order=True):
             pass
 
     @property
@@ -80,7 +79,7 @@ class SequentialMilp:
             search.tick()
             merit, gap = math.inf if search.best is None else search.best.point.merit, self._gap()
             is_spent = len(self._known) >= _MOST_PROPOSALS
-            is_closed = abs(merit - self._relaxed.merit) <= gap or search.is_near_relaxation
+            is_closed = abs(merit - self._relaxed.merit) <= max(gap, search.least_gain)
             if is_spent or is_closed or not centre.has_sensitivities:
                 break
             # A proposal that broke a limit which the model did not have says nothing against it.
@@ -113,13 +112,13 @@ class SequentialMilp:
         """Improvements below this are not worth another MILP."""
         best, relaxed = self._search.best, self._relaxed.merit
         if best is None:
-            return max(SAME_MERIT, RELATIVE_GAP * abs(relaxed), self._search.accepted_distance)
+            return max(SAME_MERIT, RELATIVE_GAP * abs(relaxed), self._search.least_gain)
         merit, space = best.point.merit, self._search.space
         gap = RELATIVE_GAP * abs(merit - best.point.constant_merit)
         if space.is_curved:
             return max(SAME_MERIT, gap)
-        if self._search.is_vast and (distance := self._search.accepted_distance):
-            return max(SAME_MERIT, distance / 4)  # several proposals may each lose that much
+        if self._search.is_vast and self._search.least_gain:
+            return max(SAME_MERIT, self._search.least_gain)
         pairs = zip(self._search.devices, best.choice, strict=True)
         if any(device.moves[level] for device, level in pairs):
             return SAME_MERIT  # an equally good choice may move fewer steps

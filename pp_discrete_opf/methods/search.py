@@ -21,8 +21,10 @@ Choice = tuple[int, ...]  # per device, the number of its level
 
 # Merits closer than this are equal, and the solution found first stands.
 SAME_MERIT = 3e-7
-# Many small steps come this near the relaxation at once, and closing the rest takes most of a run.
+# Among many small steps, a deflation that can gain less than this is not worth its solves.
 ACCEPTED_DISTANCE = 1e-3
+# The rounded relaxation comes this near at once, and closing the rest would take most of a run.
+_LEAST_GAIN_SHARE = 0.25
 # SimBench's LV, MV and HV grids are below it. In its larger ones the last stages gained nothing.
 _MOST_NODES_FOR_ALL_STAGES = 500
 
@@ -92,6 +94,11 @@ class Search:
         if self.relaxed and is_large and self.space.problem.objective.prefers_present_state:
             return ACCEPTED_DISTANCE * self.relaxed.merit
         return 0.0
+
+    @property
+    def least_gain(self) -> float:
+        """The part of `accepted_distance` that a linear model may leave."""
+        return _LEAST_GAIN_SHARE * self.accepted_distance
 
     @property
     def is_near_relaxation(self) -> bool:

@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 import threading
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import highspy
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from pp_discrete_opf.arrays import Floats
+from pp_discrete_opf.arrays import Bools, Floats, Ints
 from pp_discrete_opf.clock import OutOfTimeError
 from pp_discrete_opf.errors import NumericalError
 
@@ -34,11 +34,9 @@ _OPTIONS = {
 # The options of a linear program without a time limit. Each thread keeps one instance for these.
 _PLAIN_LP = {"time_limit": math.inf, "presolve": "off"}
 _KEPT = threading.local()
-_WHOLE = 1e-6  # ten times the feasibility tolerance
-# Per solve of a dive. It then takes about ten, and ends as well as with one column at a time.
-_SHARE_ROUNDED = 0.25
-# After twice that, each solve only passes the last few fractions on to other columns.
-_MOST_DIVE_SOLVES = 20
+# Rows that are violated together tend to be alike, so that a few of them keep the rest.
+_ROWS_ADDED_AT_ONCE = 3
+_FEASIBILITY = 1e-7  # HiGHS's own tolerance
 # With these, there is a point or there is none; any other status is a breakdown.
 _ORDERLY = (
     _Status.kOptimal,
@@ -107,58 +105,40 @@ def solve(
     )
 
 
-def dive(program: Program, gap: float, seconds: float) -> Floats:
-    """Round a linear program's optimum down, the dearest columns first, and let the rest make up.
+class WarmLp:
+    """A dense linear program that is solved again and again from its last basis.
 
-    It ends once rounding all costs less than `gap`. The answer need not keep the rows.
+    HiGHS gets only the rows that are `needed`, and others once they are violated.
     """
-    highs, x = _loaded(program, {"time_limit": seconds, "presolve": "off"}), program.lowest
-    for _ in range(_MOST_DIVE_SOLVES):
-        if (relaxed := _solved_again(highs)) is None:
-            return x
-        x = np.floor(relaxed + _WHOLE)
-        fractional = np.flatnonzero(relaxed - x > _WHOLE)
-        if not len(fractional) or abs(program.cost) @ (relaxed - x) < gap:
-            return x
-        dearest = fractional[np.argsort(-abs(program.cost[fractional]), kind="stable")]
-        fixed = dearest[: math.ceil(_SHARE_ROUNDED * len(dearest))].astype(np.int32)
-        highs.changeColsBounds(len(fixed), fixed, x[fixed], x[fixed])
-    return x
 
+    def __init__(self, program: Program, needed: Bools, seconds: float) -> None:
+        self._program, self._is_loaded = program, needed.copy()
+        loaded = replace(program, matrix=program.matrix[needed], upper=program.upper[needed])
+        self._highs = _loaded(loaded, {"time_limit": seconds, "presolve": "off"})
 
-def round_to(values: Mapping[int, Floats], program: Program, seconds: float) -> Floats | None:
-    """A linear program's optimum with some columns on one of their `values`, which ascend.
+    def bound(self, columns: Ints, lowest: Floats, highest: Floats) -> None:
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lowest, highest)
 
-    The column that is farthest from one takes the better of its two, until none is left between.
-    """
-    highs = _loaded(program, {"time_limit": seconds, "presolve": "off"})
-
-    def fixed(column: int, value: float) -> tuple[float, Floats | None]:
-        highs.changeColBounds(column, value, value)
-        x = _solved_again(highs)
-        return math.inf if x is None else float(program.cost @ x), x
-
-    x = _solved_again(highs)
-    while x is not None:
-        distances = {column: abs(ends - x[column]).min() for column, ends in values.items()}
-        column = max(distances, key=distances.__getitem__)
-        if distances[column] < _WHOLE:
-            break
-        above = int(np.searchsorted(values[column], x[column]))
-        sides = {value: fixed(column, value) for value in values[column][[above - 1, above]]}
-        better = min(sides, key=lambda value: sides[value][0])
-        highs.changeColBounds(column, better, better)
-        x = sides[better][1]
-    return x
-
-
-def _solved_again(highs: highspy.Highs) -> Floats | None:
-    """From the last basis. None without an optimum."""
-    _run_on_one_thread(highs)
-    if highs.getModelStatus() == _Status.kTimeLimit:
-        raise OutOfTimeError
-    is_optimal = highs.getModelStatus() == _Status.kOptimal
-    return np.array(highs.getSolution().col_value) if is_optimal else None
+    def solve_with(self, column: int, ends: tuple[float, float]) -> Floats | None:
+        """The optimum, if any, once that column has these bounds."""
+        program, highs = self._program, self._highs
+        highs.changeColBounds(column, *ends)
+        while True:
+            _run_on_one_thread(highs)
+            if highs.getModelStatus() == _Status.kTimeLimit:
+                raise OutOfTimeError
+            if highs.getModelStatus() != _Status.kOptimal:
+                return None
+            x = np.array(highs.getSolution().col_value)
+            excess = np.where(self._is_loaded, 0.0, program.matrix @ x - program.upper)
+            worst = np.argsort(-excess, kind="stable")[:_ROWS_ADDED_AT_ONCE]
+            violated = worst[excess[worst] > _FEASIBILITY]
+            if not len(violated):
+                return x
+            self._is_loaded[violated] = True
+            for row, upper in zip(program.matrix[violated], program.upper[violated], strict=True):
+                columns = np.flatnonzero(row).astype(np.int32)
+                highs.addRow(-np.inf, upper, len(columns), columns, row[columns])
 
 
 def _instance(options: Mapping[str, Any]) -> highspy.Highs:
