@@ -277,6 +277,33 @@ def test_a_fixed_voltage_outside_its_band_wins_with_a_warning():
     assert net.res_bus.vm_pu[0] == pytest.approx(1.02)
 
 
+@pytest.mark.parametrize(
+    ("table", "length_km", "p_mw", "q_range_mvar"),
+    [
+        ("load", 10.0, 1.0, (-2, 2)),
+        ("sgen", 1.0, 20.0, (-0.5, 20)),
+        ("sgen", 3.0, 20.0, (-0.5, 20)),
+    ],
+)
+def test_a_gen_beyond_its_band_is_curtailed_for_until_it_holds(
+    table, length_km, p_mw, q_range_mvar
+):
+    """Once it lets the voltage go, the band holds again, and is far off."""
+    net = empty_net()
+    pp.create_ext_grid(net, bus(net, max_vm_pu=1.1), vm_pu=1.055)
+    cable(net, 0, bus(net), length_km, max_loading_percent=300.0)
+    pp.create_gen(net, 1, 0.0, 1.06, controllable=False)
+    net.gen[["min_q_mvar", "max_q_mvar"]] = 1.0 * np.array([q_range_mvar])
+    limits = {"min_p_mw": 0.0, "max_p_mw": p_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    getattr(pp, f"create_{table}")(net, 1, p_mw, controllable=True, **limits)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="setpoint wins"):
+        curtailed_mw = ppd.runopp_discrete(net, enforce_q_lims=True).objective
+    for more_mw, holds in ((0.0, True), (0.05, False)):
+        net[table]["p_mw"] = p_mw - curtailed_mw + more_mw
+        runpp(net, enforce_q_lims=True)
+        assert (abs(net.res_bus.vm_pu[1] - 1.06) < 1e-9) == holds
+
+
 def simbench_net(code):
     net = ppd.networks.simbench_case(code, 13_500, sgen_types=())
     net.sgen.p_mw = 0.2 * net.sgen.sn_mva

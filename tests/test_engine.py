@@ -222,6 +222,33 @@ def test_few_devices_under_many_rows_get_the_optimum_of_enumeration(seed):
     assert found.objective == pytest.approx(least)
 
 
+def test_the_cost_of_a_taps_moves_counts_beside_its_far_larger_effects():
+    moves, none = np.arange(-9.0, 10.0), np.empty(0)
+    usage = np.repeat(np.kron(np.eye(6), 15 * moves), 24, axis=0)
+    program = level_program.LevelProgram(
+        *(np.full(6, 19), np.tile(1e-3 * abs(moves), 6), usage, none, np.empty((144, 0))),
+        *(none, none, np.full(144, 20.0)),
+    )
+    assert level_program.solve(program, (), None, 3e-3, 3e-4, Clock()).choice == (9,) * 6
+
+
+@pytest.mark.parametrize(("seed", "best_known_mw"), [(12, 0.0), (27, 3.7398)])
+def test_a_few_coupled_taps_get_the_tree_where_the_beam_finds_nothing(seed, best_known_mw):
+    net, random = empty_net(), np.random.default_rng(seed)
+    pp.create_ext_grid(net, bus(net, 110.0), vm_pu=1.02)
+    for busbar in [bus(net) for _ in range(5)]:
+        trafo = pp.create_transformer(net, 0, busbar, "25 MVA 110/20 kV", max_loading_percent=100.0)
+        ppd.create_discrete_trafo(net, trafo)
+        if trafo:
+            length_km, percent = random.uniform(2, 8), random.uniform(15, 40)
+            cable(net, busbar - 1, busbar, length_km, max_loading_percent=percent)
+        farm = bus(net)
+        cable(net, busbar, farm, random.uniform(10, 30))
+        p_mw = random.uniform(3, 10)
+        ppd.create_discrete_sgen(net, pp.create_sgen(net, farm, p_mw, sn_mva=p_mw))
+    assert solve(net, "milp").objective < best_known_mw + 1e-4
+
+
 def test_a_part_whose_devices_have_one_level_each_keeps_them():
     none, usage = np.empty(0), np.array([[0.2, 0.3]])
     arrays = (np.ones(2, int), np.zeros(2), usage, none, np.empty((1, 0)), none, none)

@@ -74,6 +74,27 @@ def test_a_few_large_units_are_not_left_to_the_greedy_choice(seed, monkeypatch):
     assert solve(net).objective <= joint.objective + 0.005 * net.sgen.p_mw[large].sum()
 
 
+@pytest.mark.parametrize("seed", [7, 17])
+def test_a_tap_is_freed_if_the_steps_suit_another_position(seed, monkeypatch):
+    net, random = empty_net(), np.random.default_rng(seed)
+    pp.create_ext_grid(net, bus(net, 110.0), vm_pu=1.03)
+    busbar, town = bus(net), bus(net)
+    ppd.create_discrete_trafo(net, pp.create_transformer(net, 0, busbar, "40 MVA 110/20 kV"))
+    cable(net, busbar, town, random.uniform(8, 25))
+    p_mw = random.uniform(4, 9)
+    load = pp.create_load(net, town, p_mw, 1.0, sn_mva=p_mw)
+    ppd.create_discrete_load(net, load, steps_percent=(0, 50, 100))
+    for farm in (bus(net), bus(net)):
+        cable(net, busbar, farm, random.uniform(15, 40))
+        p_mw = random.uniform(4, 9)
+        ppd.create_discrete_sgen(net, pp.create_sgen(net, farm, p_mw, sn_mva=p_mw))
+    joint = solve(copy.deepcopy(net), "milp")
+    count_as_vast(monkeypatch)
+    assert solve(copy.deepcopy(net)).objective == pytest.approx(joint.objective)
+    monkeypatch.setattr(positions, "release_if_dear", lambda *_: False)
+    assert solve(net).objective > 1.01 * joint.objective
+
+
 def test_the_best_round_stands_although_each_promised_more(monkeypatch):
     net, propose, held = substations(0), positions._propose, []
     hold = positions.hold_positions
@@ -87,7 +108,7 @@ def test_the_best_round_stands_although_each_promised_more(monkeypatch):
 
 
 def test_taps_that_are_far_from_their_relaxed_positions_are_reached(monkeypatch):
-    """A round moves each by two positions at most, so it takes several from a poor start."""
+    """A round moves each by a position or two, so it takes several from a poor start."""
     net = substations(0)
     net.discrete_trafo = net.discrete_trafo.iloc[:0]
     ppd.create_discrete_trafos(net, net.trafo.index)

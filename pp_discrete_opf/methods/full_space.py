@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,6 @@ from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.model.compiled import CompiledModel, compiled_model
 from pp_discrete_opf.model.devices import remove_levels
-from pp_discrete_opf.model.saturation import HELD_WITHIN_PU
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.space import ControlSpace, Point
 from pp_discrete_opf.solvers.ipopt import Ipopt
@@ -57,21 +55,22 @@ class FullSpace:
         guess: Floats,
         patient: bool,
         is_near: bool = False,
-        held: Sequence[tuple[int, int]] = (),
+        held_pu: float | None = None,
     ) -> tuple[Answer, Point | None]:
         """The solver's verdict, and the power flow at the controls that it ended on.
 
-        A guess that `is_near` the optimum is a warm start even without multipliers. The sources
-        at each `held` case and node must not let their voltage go.
+        A guess that `is_near` the optimum is a warm start even without multipliers. With `held_pu`,
+        each voltage whose setpoint is beyond its band stays within that of it.
         """
         space, compiled = self._space, self._compiled
         compiled.load(space.problem)
         remove_levels(compiled.model, remaining)
         lower, upper, selector_rows = compiled.presolve()
-        for case, node in held:
-            vm = compiled.indices([compiled.model.blocks[case].vm[node]])
-            setpoint_pu = space.problem.cases[case].voltage_limits.fixed_pu[node]
-            lower[vm], upper[vm] = setpoint_pu - HELD_WITHIN_PU, setpoint_pu + HELD_WITHIN_PU
+        for block, case in zip(compiled.model.blocks, space.problem.cases, strict=True):
+            if held_pu is not None:
+                vm = compiled.indices(block.vm[node] for node in case.overruled)
+                setpoints_pu = case.voltage_limits.fixed_pu[case.overruled]
+                lower[vm], upper[vm] = setpoints_pu - held_pu, setpoints_pu + held_pu
         x = compiled.start(space.circuit, guess)
         self._is_active |= self._exceeds(x, _ACTIVE_LOADING)
         last = self._last_solution

@@ -125,12 +125,18 @@ def solve(
             good_enough = min(below, relaxed.objective + binaries.offset + gap)
             starts = _starts((near, choice, incumbent), runs, relaxed, gap, clock)
             choices = (exchange.improved(problem, start, gap / binaries.count) for start in starts)
-            choice = _first_of_the_best(program, choices, others, good_enough, gap) or choice
-            choice = choice and neighbourhoods.improved(problem, choice, excluded, gap, _BEAM_WIDTH)
-        if choice is not None and choice not in excluded:
+            best = _first_of_the_best(program, choices, others, good_enough, gap) or choice
+            best = best and neighbourhoods.improved(problem, best, excluded, gap, _BEAM_WIDTH)
+            choice = choice if best in excluded else best
+        if choice is not None:
             found = program.priced(choice, program.cost)
-            return found if found.objective < below else None
-        if is_proven or (below < np.inf and (runs or len(program.upper) <= knapsack.MOST_ROWS)):
+            if found.objective < below:
+                return found
+        # The neighbourhood of a few devices is all of them, and so only repeats the beam.
+        is_few = runs is not None and len(program.counts) <= neighbourhoods.DEVICES
+        needs_tree = is_few or len(program.upper) > knapsack.MOST_ROWS
+        is_in_reach = binaries.count <= _MOST_BINARIES_FOR_THE_TREE
+        if is_proven or (below < np.inf and not (needs_tree and is_in_reach)):
             return None
     # HiGHS prunes by a start: newer versions ignore `objective_bound` in a MILP, and a row in its
     # place is slower.

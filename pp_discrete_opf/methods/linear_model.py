@@ -118,9 +118,10 @@ class LinearModel:
         """Per row and level, how far that level alone stays below the tangent's prediction."""
         levels = np.flatnonzero(self._levels != centre.controls[self._device_of])
         if self._search.is_vast:
+            levels = levels[~np.isin(self._device_of[levels], self._search.held)]
             effects = abs(predicted[:, levels]) / self._space.rows.tolerance[rows, None]
             largest = effects[self._space.is_hard[rows]].max(axis=0, initial=0.0)
-            count = _MOST_CORRECTING_FLOWS // len(self._space.problem.cases)
+            count = max(1, _MOST_CORRECTING_FLOWS // len(self._space.problem.cases))
             levels = levels[np.argsort(-largest, kind="stable")[:count]]
         controls = np.repeat(centre.controls[:, None], len(levels), axis=1)
         self._space.controls.set_levels(controls, levels, np.arange(len(levels)))

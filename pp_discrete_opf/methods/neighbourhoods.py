@@ -15,7 +15,7 @@ from pp_discrete_opf.methods.knapsack import Knapsack
 from pp_discrete_opf.methods.search import Choice
 
 # On SimBench's grids, 16 and 28 devices end alike, and so do half the rounds with a wider beam.
-_DEVICES, _ROUNDS = 22, 40
+DEVICES, _ROUNDS = 22, 40
 # Keeps a device in the draw that has no part in the row, or whose move loses nothing.
 _FLOOR_SHARE = 0.07
 
@@ -45,7 +45,7 @@ def improved(
         appeal = (share + _FLOOR_SHARE) / (loss + _FLOOR_SHARE * above_relaxation)
         appeal[levels] = 0.0
         drawn = np.maximum.reduceat(appeal, firsts) * random.exponential(size=count)
-        is_free = drawn >= np.sort(drawn)[-_DEVICES:][0]
+        is_free = drawn >= np.sort(drawn)[-DEVICES:][0]
         own = is_free[device_of]
         extra_cost = (problem.cost - problem.cost[levels[device_of]])[own]
         part = Knapsack(problem.counts[is_free], extra_cost, extra_usage[:, own], room, prices)

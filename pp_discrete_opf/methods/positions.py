@@ -22,6 +22,9 @@ from pp_discrete_opf.solvers import highs
 
 # SimBench's grids need up to five. Later ones only save a few tap moves.
 _MOST_ROUNDS = 10
+# Of all that the units can gain. A search among many small units ends nearer to the relaxation
+# than this, and one among a few large units far from it.
+_MOST_LOST_SHARE = 0.005
 
 
 def suits(search: Search) -> bool:
@@ -57,6 +60,17 @@ def hold_positions(search: Search, relaxed: Point) -> None:
             search.held, search.bound = held.tolist(), centre
 
 
+def release_if_dear(search: Search, relaxed: Point) -> bool:
+    """Free the held devices unless the search has come near the relaxation, and tell if so."""
+    controls, devices = search.space.controls, slice(len(search.devices))
+    spans = (controls.upper - controls.lower)[devices]
+    most_lost = _MOST_LOST_SHARE * abs(relaxed.merit_gradient[devices]) @ spans
+    if search.best is not None and search.best.point.merit <= relaxed.merit + most_lost:
+        return False
+    search.held, search.bound = [], None
+    return True
+
+
 def _propose(
     search: Search, centre: Point, known: list[Point], devices: Ints, below: float, gap: float
 ) -> Floats | None:
@@ -89,7 +103,7 @@ def _propose(
 
 
 def _levels_near(search: Search, centre: Point, device: int) -> Floats:
-    """Two to either side at most, since a tangent says little about those further off."""
+    """The two on either side, or one beside its own level. A tangent says little about others."""
     controls = search.space.controls
     levels, setting = search.devices[device].levels, centre.settings[device]
     first = max(np.searchsorted(levels, setting, "right") - 2, 0)

@@ -10,6 +10,7 @@ from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.methods import slp
 from pp_discrete_opf.methods.full_space import FullSpace
+from pp_discrete_opf.model.saturation import HELD_WITHIN_PU
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.active_set import NEAR, ActiveSet
 from pp_discrete_opf.reduced.space import ControlSpace, Point
@@ -19,6 +20,8 @@ _MOST_TANGENTS = 8
 # In pu: a hundredth of the tolerance on voltages, so a further solve would change no verdict.
 _SAME_CONTROLS = 1e-7
 _CLOSE_BY_PU = 1e-3  # ten times what the model rounds off
+# At a stiff node the first takes more Q than the model has left. IPOPT resolves no narrower one.
+_HELD_WINDOWS_PU = (HELD_WITHIN_PU, HELD_WITHIN_PU / 10, HELD_WITHIN_PU / 100)
 # In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
 ON_THE_LIMIT = 0.01
 
@@ -41,6 +44,7 @@ class Relaxation:
         self.forms: set[str] = set()  # those that were used since it was last cleared
         self.breakdown: str | None = None  # the solver's word, if the last solve failed
         self._uses_slp = not options.names_a_solver and slp.suits(self.space)
+        self._overruled = any(case.overruled for case in problem.cases)
 
     @property
     def all_levels(self) -> Remaining:
@@ -61,15 +65,29 @@ class Relaxation:
         self.clock.remaining_s()
         self.breakdown = None
         lower, upper = self.space.controls.bounds(remaining)
-        if isinstance(start, Point):
-            if np.array_equal(lower, upper):
-                return _if_feasible(self.space.solve(lower, start))
-            if self._uses_slp and not on_pyomo:
-                self.solves += 1
-                self.forms.add("controls")
-                point = slp.solve(self.active, lower, upper, start, self.clock, below=self.below)
-                if point is not None:
-                    return _if_feasible(point)
+        if isinstance(start, Point) and np.array_equal(lower, upper):
+            return _if_feasible(self.space.solve(lower, start))
+        found = self._local_optimum(remaining, lower, upper, start, patient, on_pyomo)
+        if self._overruled:
+            found = _better(found, self._with_setpoints_held(remaining, start, patient))
+            self.breakdown = None if found else self.breakdown
+        return found
+
+    def _local_optimum(
+        self,
+        remaining: Remaining,
+        lower: Floats,
+        upper: Floats,
+        start: Point | Floats,
+        patient: bool,
+        on_pyomo: bool,
+    ) -> Point | None:
+        if isinstance(start, Point) and self._uses_slp and not on_pyomo:
+            self.solves += 1
+            self.forms.add("controls")
+            point = slp.solve(self.active, lower, upper, start, self.clock, below=self.below)
+            if point is not None:
+                return _if_feasible(point)
         guess = start.z if isinstance(start, Point) else start
         self.solves += 1
         self.forms.add("pyomo")
@@ -80,7 +98,6 @@ class Relaxation:
             answer.outcome == "solved" and _if_feasible(point)
         ):
             corrected = self._correct(lower, upper, point or self.space.solve_from(guess))
-            corrected = _better(corrected, self._with_setpoints_held(remaining, guess, patient))
             if corrected is not None or answer.outcome == "solved":
                 return corrected
         if answer.outcome == "solved" and point is not None:
@@ -105,18 +122,20 @@ class Relaxation:
         return None
 
     def _with_setpoints_held(
-        self, remaining: Remaining, guess: Floats, patient: bool
+        self, remaining: Remaining, start: Point | Floats, patient: bool
     ) -> Point | None:
         """A setpoint beyond its band is allowed, but no voltage between the two.
 
-        The Pyomo model allows those too, and from there tangents only lead into the band.
+        From such a voltage, tangents only lead into the band.
         """
-        cases = enumerate(self.problem.cases)
-        held = [(at, node) for at, case in cases for node in case.overruled]
-        if not held:
-            return None
-        self.solves += 1
-        return _if_feasible(self.full_space.solve(remaining, guess, patient, held=held)[1])
+        guess = start.z if isinstance(start, Point) else start
+        self.forms.add("pyomo")
+        for window_pu in _HELD_WINDOWS_PU:
+            self.solves += 1
+            answer, point = self.full_space.solve(remaining, guess, patient, held_pu=window_pu)
+            if answer.outcome != "solved" or _if_feasible(point):
+                break
+        return _if_feasible(point)
 
     def _follow_controls(self, remaining: Remaining, point: Point) -> Point | None:
         """The Pyomo model has only tangents of the controllers' curves, so iterate."""

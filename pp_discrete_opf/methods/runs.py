@@ -6,14 +6,15 @@ A farm's steps usually all do. That leaves a third of the columns, and no rows t
 from __future__ import annotations
 
 import numpy as np
+from scipy.sparse import csr_matrix, identity, vstack
 
 from pp_discrete_opf.arrays import Floats, Ints
 from pp_discrete_opf.methods import rounding
 from pp_discrete_opf.methods.search import Choice
 from pp_discrete_opf.solvers import highs
 
-# The cosine of effects that differ by 0.005 %, which is half the MILP's gap.
-_ALIKE = 1 - 1e-9
+# Of each entry: half the MILP's gap, and far more than the tie-break among a farm's steps.
+_ALIKE = 5e-5
 
 
 class Runs:
@@ -26,11 +27,11 @@ class Runs:
             :, np.arange(len(self._device_of)) + self._device_of
         ]
         lengths = np.linalg.norm(rises, axis=0)
-        products = np.einsum("ij,ij->j", rises[:, 1:], rises[:, :-1])
-        is_alike = products > _ALIKE * lengths[1:] * lengths[:-1]
+        lengths[lengths == 0] = 1.0  # of a step without effect
+        slopes = rises / lengths
+        is_alike = (abs(np.diff(slopes)) <= _ALIKE * abs(slopes[:, 1:])).all(axis=0)
         is_start = np.r_[True, ~is_alike | (np.diff(self._device_of) > 0)]
         starts, self._run_of = np.flatnonzero(is_start), np.cumsum(is_start) - 1
-        lengths[lengths == 0] = 1.0  # a step without effect is a run of its own
         shares = lengths / np.add.reduceat(lengths, starts)[self._run_of]
         self._reached_at = np.cumsum(shares) - self._run_of
         self._allowed = rounding.Allowed(
@@ -40,12 +41,14 @@ class Runs:
         )
         columns = np.add.reduceat(rises, starts, axis=1)
         later = np.flatnonzero(np.diff(self._device_of[starts]) == 0) + 1
-        order = np.zeros((len(later), len(starts)))
-        order[range(len(later)), later], order[range(len(later)), later - 1] = 1.0, -1.0
+        matrix = columns[1:]
+        if len(later):
+            each = identity(len(starts), format="csr")
+            matrix = vstack([csr_matrix(matrix), each[later] - each[later - 1]], format="csr")
         room = upper - usage[:, np.cumsum(counts) - counts].sum(axis=1)
         self.program = highs.Program(
             columns[0],
-            np.vstack([columns[1:], order]),
+            matrix,
             np.concatenate([room, np.zeros(len(later))]),
             np.zeros(len(starts)),
             np.ones(len(starts)),

@@ -143,9 +143,12 @@ def _refine(
         search.offer(search.best)
         if positions.suits(search):
             positions.hold_positions(search, relaxed)
-            relaxed = search.bound or relaxed
-        milp = SequentialMilp(search, relaxed)
-        milp.run_from(relaxed)
+        milp = SequentialMilp(search, search.bound or relaxed)
+        milp.run_from(search.bound or relaxed)
+        if search.held and positions.release_if_dear(search, relaxed):
+            milp = SequentialMilp(search, relaxed)
+            milp.run_from(relaxed if search.best is None else search.best.point)
+        relaxed = search.bound or relaxed
     if search.best is None:
         failure = _least_violating_choice(search, relaxed, options)
         if failure is None:

@@ -106,9 +106,10 @@ def solve(
 
 
 class WarmLp:
-    """A dense linear program that is solved again and again from its last basis.
+    """A linear program that is solved again and again from its last basis.
 
-    HiGHS gets only the rows that are `needed`, and others once they are violated.
+    HiGHS gets only the rows that are `needed`, and others once they are violated. No other
+    program may be solved while it is in use, since they can share an instance.
     """
 
     def __init__(self, program: Program, needed: Bools, seconds: float) -> None:
@@ -136,9 +137,9 @@ class WarmLp:
             if not len(violated):
                 return x
             self._is_loaded[violated] = True
-            for row, upper in zip(program.matrix[violated], program.upper[violated], strict=True):
-                columns = np.flatnonzero(row).astype(np.int32)
-                highs.addRow(-np.inf, upper, len(columns), columns, row[columns])
+            rows, upper = csr_matrix(program.matrix[violated]), program.upper[violated]
+            lower = np.full(len(upper), -np.inf)
+            highs.addRows(len(upper), lower, upper, rows.nnz, rows.indptr, rows.indices, rows.data)
 
 
 def _instance(options: Mapping[str, Any]) -> highspy.Highs:
