@@ -54,7 +54,7 @@ STEPS = {
     "curvature cuts": Stage(MODEL + "_curvature", nothing),
     "MILP by parts": Stage(MODEL + "_by_parts", none),
     "taps first": Stage("positions.hold_positions", none),
-    "freeing held units": Stage("positions.release_if_dear", none),
+    "freeing held taps": Stage("positions.release_if_dear", none),
     "cuts for taps": Stage("positions.tangent_cuts", nothing),
     "beam search": Stage("knapsack.MOST_ROWS", -1, "knapsack.solve"),
     "varied multipliers": Stage("knapsack._FACTORS", np.ones(1), "knapsack.solve"),

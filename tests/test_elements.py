@@ -281,21 +281,27 @@ def test_a_fixed_voltage_outside_its_band_wins_with_a_warning():
     ("table", "length_km", "p_mw", "q_range_mvar"),
     [
         ("load", 10.0, 1.0, (-2, 2)),
+        ("sgen", 0.1, 200.0, (-0.5, 200)),
         ("sgen", 1.0, 20.0, (-0.5, 20)),
         ("sgen", 3.0, 20.0, (-0.5, 20)),
     ],
 )
+@pytest.mark.parametrize("beside_one_that_cannot", [False, True])
 def test_a_gen_beyond_its_band_is_curtailed_for_until_it_holds(
-    table, length_km, p_mw, q_range_mvar
+    beside_one_that_cannot, table, length_km, p_mw, q_range_mvar
 ):
     """Once it lets the voltage go, the band holds again, and is far off."""
     net = empty_net()
     pp.create_ext_grid(net, bus(net, max_vm_pu=1.1), vm_pu=1.055)
-    cable(net, 0, bus(net), length_km, max_loading_percent=300.0)
+    cable(net, 0, bus(net), length_km, max_loading_percent=3000.0)
     pp.create_gen(net, 1, 0.0, 1.06, controllable=False)
     net.gen[["min_q_mvar", "max_q_mvar"]] = 1.0 * np.array([q_range_mvar])
     limits = {"min_p_mw": 0.0, "max_p_mw": p_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     getattr(pp, f"create_{table}")(net, 1, p_mw, controllable=True, **limits)
+    if beside_one_that_cannot:
+        cable(net, 0, bus(net), 10.0)
+        pp.create_load(net, 2, 4.0, 1.0)
+        pp.create_gen(net, 2, 0.0, 1.06, min_q_mvar=-0.1, max_q_mvar=0.1, controllable=False)
     with pytest.warns(ppd.DiscreteOPFWarning, match="setpoint wins"):
         curtailed_mw = ppd.runopp_discrete(net, enforce_q_lims=True).objective
     for more_mw, holds in ((0.0, True), (0.05, False)):

@@ -139,6 +139,10 @@ def test_correcting_only_the_largest_effects_gives_those_of_correcting_all(seed,
     assert 0 < is_corrected.sum() <= 20 < whole.any(axis=0).sum()
     np.testing.assert_allclose(some[:, is_corrected], whole[:, is_corrected], atol=1e-5)
     assert some.min() == pytest.approx(whole.min(), abs=1e-5)
+    own.held = np.flatnonzero(np.array(own.space.controls.kinds) == "position").tolist()
+    is_tap = np.isin(own.space.controls.device_of, own.held)
+    assert some[:, is_tap].any()
+    assert not model._second_order(centre, rows, predicted)[:, is_tap].any()
 
 
 def meshed_net():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from pp_discrete_opf.arrays import Bools, Floats, Ints
 from pp_discrete_opf.clock import Clock
 from pp_discrete_opf.grid.devices import Remaining
+from pp_discrete_opf.grid.units import Range
 from pp_discrete_opf.model.compiled import CompiledModel, compiled_model
 from pp_discrete_opf.model.devices import remove_levels
 from pp_discrete_opf.options import Options
@@ -55,22 +57,20 @@ class FullSpace:
         guess: Floats,
         patient: bool,
         is_near: bool = False,
-        held_pu: float | None = None,
+        vm_ranges_pu: Mapping[tuple[int, int], Range] | None = None,
     ) -> tuple[Answer, Point | None]:
         """The solver's verdict, and the power flow at the controls that it ended on.
 
-        A guess that `is_near` the optimum is a warm start even without multipliers. With `held_pu`,
-        each voltage whose setpoint is beyond its band stays within that of it.
+        A guess that `is_near` the optimum is a warm start even without multipliers. `vm_ranges_pu`
+        replace the bands of some cases and nodes.
         """
         space, compiled = self._space, self._compiled
         compiled.load(space.problem)
         remove_levels(compiled.model, remaining)
         lower, upper, selector_rows = compiled.presolve()
-        for block, case in zip(compiled.model.blocks, space.problem.cases, strict=True):
-            if held_pu is not None:
-                vm = compiled.indices(block.vm[node] for node in case.overruled)
-                setpoints_pu = case.voltage_limits.fixed_pu[case.overruled]
-                lower[vm], upper[vm] = setpoints_pu - held_pu, setpoints_pu + held_pu
+        for (case, node), ends in (vm_ranges_pu or {}).items():
+            vm = compiled.indices([compiled.model.blocks[case].vm[node]])
+            lower[vm], upper[vm] = ends
         x = compiled.start(space.circuit, guess)
         self._is_active |= self._exceeds(x, _ACTIVE_LOADING)
         last = self._last_solution

@@ -103,7 +103,7 @@ def _propose(
 
 
 def _levels_near(search: Search, centre: Point, device: int) -> Floats:
-    """The two on either side, or one beside its own level. A tangent says little about others."""
+    """Two on either side, or one if it is on a level. A tangent says little about others."""
     controls = search.space.controls
     levels, setting = search.devices[device].levels, centre.settings[device]
     first = max(np.searchsorted(levels, setting, "right") - 2, 0)

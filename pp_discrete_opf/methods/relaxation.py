@@ -10,7 +10,7 @@ from pp_discrete_opf.grid.devices import Remaining
 from pp_discrete_opf.grid.problem import Problem, State
 from pp_discrete_opf.methods import slp
 from pp_discrete_opf.methods.full_space import FullSpace
-from pp_discrete_opf.model.saturation import HELD_WITHIN_PU
+from pp_discrete_opf.methods.held_setpoints import held_points
 from pp_discrete_opf.options import Options
 from pp_discrete_opf.reduced.active_set import NEAR, ActiveSet
 from pp_discrete_opf.reduced.space import ControlSpace, Point
@@ -20,8 +20,6 @@ _MOST_TANGENTS = 8
 # In pu: a hundredth of the tolerance on voltages, so a further solve would change no verdict.
 _SAME_CONTROLS = 1e-7
 _CLOSE_BY_PU = 1e-3  # ten times what the model rounds off
-# At a stiff node the first takes more Q than the model has left. IPOPT resolves no narrower one.
-_HELD_WINDOWS_PU = (HELD_WITHIN_PU, HELD_WITHIN_PU / 10, HELD_WITHIN_PU / 100)
 # In multiples of the tolerance: above IPOPT's noise, and too little to count as using it.
 ON_THE_LIMIT = 0.01
 
@@ -30,7 +28,8 @@ class Relaxation:
     """It has two forms: the Pyomo model, and the space of the controls.
 
     A problem without free controls is a power flow. One that suits it is solved in the space of
-    the controls, and any other, or one left undecided there, on the Pyomo model.
+    the controls, and any other, or one left undecided there, on the Pyomo model. So is each one
+    in addition where a gen has its setpoint beyond its band.
     """
 
     def __init__(self, problem: Problem, options: Options, clock: Clock) -> None:
@@ -44,7 +43,6 @@ class Relaxation:
         self.forms: set[str] = set()  # those that were used since it was last cleared
         self.breakdown: str | None = None  # the solver's word, if the last solve failed
         self._uses_slp = not options.names_a_solver and slp.suits(self.space)
-        self._overruled = any(case.overruled for case in problem.cases)
 
     @property
     def all_levels(self) -> Remaining:
@@ -68,8 +66,11 @@ class Relaxation:
         if isinstance(start, Point) and np.array_equal(lower, upper):
             return _if_feasible(self.space.solve(lower, start))
         found = self._local_optimum(remaining, lower, upper, start, patient, on_pyomo)
-        if self._overruled:
-            found = _better(found, self._with_setpoints_held(remaining, start, patient))
+        guess = start.z if isinstance(start, Point) else start
+        for point in held_points(self.space, self.full_space, remaining, guess, patient):
+            self.solves += 1
+            self.forms.add("pyomo")
+            found = _better(found, _if_feasible(point))
             self.breakdown = None if found else self.breakdown
         return found
 
@@ -120,22 +121,6 @@ class Relaxation:
             if found is not None:
                 return found
         return None
-
-    def _with_setpoints_held(
-        self, remaining: Remaining, start: Point | Floats, patient: bool
-    ) -> Point | None:
-        """A setpoint beyond its band is allowed, but no voltage between the two.
-
-        From such a voltage, tangents only lead into the band.
-        """
-        guess = start.z if isinstance(start, Point) else start
-        self.forms.add("pyomo")
-        for window_pu in _HELD_WINDOWS_PU:
-            self.solves += 1
-            answer, point = self.full_space.solve(remaining, guess, patient, held_pu=window_pu)
-            if answer.outcome != "solved" or _if_feasible(point):
-                break
-        return _if_feasible(point)
 
     def _follow_controls(self, remaining: Remaining, point: Point) -> Point | None:
         """The Pyomo model has only tangents of the controllers' curves, so iterate."""
