@@ -14,9 +14,9 @@ TURNS = 12  # the two versions take turns, so that a drift in the machine's spee
 
 def drive(steps: list[int], method: str) -> tuple[float, pd.DataFrame]:
     net, profiles = ppd.networks.simbench_case(), ppd.networks.simbench_profiles(time_steps=steps)
-    started = time.perf_counter()
+    started = time.process_time()
     summary = ppd.run_timeseries_discrete(net, profiles, method=method, progress=False).summary
-    return time.perf_counter() - started, summary
+    return time.process_time() - started, summary
 
 
 def main() -> None:
