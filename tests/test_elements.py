@@ -281,7 +281,7 @@ def test_a_fixed_voltage_outside_its_band_wins_with_a_warning():
     ("table", "length_km", "p_mw", "q_range_mvar"),
     [
         ("load", 10.0, 1.0, (-2, 2)),
-        ("sgen", 0.1, 200.0, (-0.5, 200)),
+        ("sgen", 0.03, 600.0, (-0.5, 600)),
         ("sgen", 1.0, 20.0, (-0.5, 20)),
         ("sgen", 3.0, 20.0, (-0.5, 20)),
     ],
@@ -293,7 +293,7 @@ def test_a_gen_beyond_its_band_is_curtailed_for_until_it_holds(
     """Once it lets the voltage go, the band holds again, and is far off."""
     net = empty_net()
     pp.create_ext_grid(net, bus(net, max_vm_pu=1.1), vm_pu=1.055)
-    cable(net, 0, bus(net), length_km, max_loading_percent=3000.0)
+    cable(net, 0, bus(net), length_km, max_loading_percent=1e5)
     pp.create_gen(net, 1, 0.0, 1.06, controllable=False)
     net.gen[["min_q_mvar", "max_q_mvar"]] = 1.0 * np.array([q_range_mvar])
     limits = {"min_p_mw": 0.0, "max_p_mw": p_mw, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
@@ -304,10 +304,31 @@ def test_a_gen_beyond_its_band_is_curtailed_for_until_it_holds(
         pp.create_gen(net, 2, 0.0, 1.06, min_q_mvar=-0.1, max_q_mvar=0.1, controllable=False)
     with pytest.warns(ppd.DiscreteOPFWarning, match="setpoint wins"):
         curtailed_mw = ppd.runopp_discrete(net, enforce_q_lims=True).objective
-    for more_mw, holds in ((0.0, True), (0.05, False)):
-        net[table]["p_mw"] = p_mw - curtailed_mw + more_mw
+    for more_mw, holds in ((0.0, True), (0.0025 * p_mw, False)):
+        net[table].loc[0, "p_mw"] = p_mw - curtailed_mw + more_mw
         runpp(net, enforce_q_lims=True)
         assert (abs(net.res_bus.vm_pu[1] - 1.06) < 1e-9) == holds
+        assert (net.res_bus.vm_pu[2:] < 1.05).all()
+
+
+def test_one_gen_holds_its_setpoint_while_another_is_brought_into_its_band():
+    net = empty_net()
+    pp.create_ext_grid(net, bus(net, max_vm_pu=1.1), vm_pu=1.055)
+    for q_mvar in (2.0, 0.1):
+        end = bus(net)
+        cable(net, 0, end, 10.0)
+        pp.create_gen(
+            net, end, 0.0, 1.06, min_q_mvar=-q_mvar, max_q_mvar=q_mvar, controllable=False
+        )
+    limits = {"controllable": True, "min_p_mw": 0.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_load(net, 1, 1.0, max_p_mw=1.0, **limits)
+    pp.create_load(net, 2, 4.0, 1.0, controllable=False)
+    pp.create_sgen(net, 2, 3.5, max_p_mw=3.5, **limits)
+    with pytest.warns(ppd.DiscreteOPFWarning, match="setpoint wins"):
+        ppd.runopp_discrete(net, enforce_q_lims=True)
+    net.load["p_mw"], net.sgen["p_mw"] = net.res_load.p_mw, net.res_sgen.p_mw
+    runpp(net, enforce_q_lims=True)
+    assert net.res_bus.vm_pu[1:].tolist() == pytest.approx([1.06, 1.05], abs=1e-5)
 
 
 def simbench_net(code):

@@ -142,7 +142,9 @@ def test_correcting_only_the_largest_effects_gives_those_of_correcting_all(seed,
     own.held = np.flatnonzero(np.array(own.space.controls.kinds) == "position").tolist()
     is_tap = np.isin(own.space.controls.device_of, own.held)
     assert some[:, is_tap].any()
-    assert not model._second_order(centre, rows, predicted)[:, is_tap].any()
+    of_units = model._second_order(centre, rows, predicted)
+    assert of_units.any()
+    assert not of_units[:, is_tap].any()
 
 
 def meshed_net():
