@@ -311,24 +311,52 @@ def test_a_gen_beyond_its_band_is_curtailed_for_until_it_holds(
         assert (net.res_bus.vm_pu[2:] < 1.05).all()
 
 
-def test_one_gen_holds_its_setpoint_while_another_is_brought_into_its_band():
+def feeders_with_gens(*q_limits_and_loads):
+    """Each gen's setpoint is beyond its band. The first load may be shed."""
     net = empty_net()
     pp.create_ext_grid(net, bus(net, max_vm_pu=1.1), vm_pu=1.055)
-    for q_mvar in (2.0, 0.1):
+    for q_mvar, load_mva in q_limits_and_loads:
         end = bus(net)
         cable(net, 0, end, 10.0)
         pp.create_gen(
             net, end, 0.0, 1.06, min_q_mvar=-q_mvar, max_q_mvar=q_mvar, controllable=False
         )
-    limits = {"controllable": True, "min_p_mw": 0.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
-    pp.create_load(net, 1, 1.0, max_p_mw=1.0, **limits)
-    pp.create_load(net, 2, 4.0, 1.0, controllable=False)
-    pp.create_sgen(net, 2, 3.5, max_p_mw=3.5, **limits)
+        limits = {"min_p_mw": 0.0, "max_p_mw": load_mva.real, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+        pp.create_load(net, end, load_mva.real, load_mva.imag, controllable=end == 1, **limits)
+    return net
+
+
+def solve_beyond_the_band(net):
+    """Afterwards the results are runpp's own."""
     with pytest.warns(ppd.DiscreteOPFWarning, match="setpoint wins"):
-        ppd.runopp_discrete(net, enforce_q_lims=True)
+        result = ppd.runopp_discrete(net, enforce_q_lims=True)
     net.load["p_mw"], net.sgen["p_mw"] = net.res_load.p_mw, net.res_sgen.p_mw
     runpp(net, enforce_q_lims=True)
+    return result
+
+
+def test_one_gen_holds_its_setpoint_while_another_is_brought_into_its_band():
+    alone, net = feeders_with_gens((2.0, 1.0)), feeders_with_gens((2.0, 1.0), (0.1, 4 + 1j))
+    limits = {"min_p_mw": 0.0, "max_p_mw": 3.5, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
+    pp.create_sgen(net, 2, 3.5, controllable=True, **limits)
+    solve_beyond_the_band(net), solve_beyond_the_band(alone)
     assert net.res_bus.vm_pu[1:].tolist() == pytest.approx([1.06, 1.05], abs=1e-5)
+    assert net.load.p_mw[0] == pytest.approx(alone.load.p_mw[0], abs=1e-3)
+
+
+def test_a_gen_within_its_band_is_not_made_to_hold_its_setpoint():
+    alone, net = feeders_with_gens((2.0, 1.0)), feeders_with_gens((2.0, 1.0), (2.0, 8.0))
+    net.load["controllable"] = True
+    shed_mw = solve_beyond_the_band(alone).objective
+    assert solve_beyond_the_band(net).objective == pytest.approx(shed_mw, abs=1e-3)
+
+
+def test_a_gen_may_be_lifted_to_its_setpoint_by_one_that_is_held():
+    net = feeders_with_gens((2.0, 1.0), (0.1, 4 + 1j))
+    cable(net, 1, bus(net, max_vm_pu=1.058), 1.0)
+    pp.create_gen(net, 3, 0.0, 1.06, min_q_mvar=-0.1, max_q_mvar=0.1, controllable=False)
+    assert solve_beyond_the_band(net).objective < 0.75
+    assert net.res_bus.vm_pu[[1, 3]].tolist() == pytest.approx([1.06, 1.06], abs=1e-9)
 
 
 def simbench_net(code):
