@@ -335,10 +335,12 @@ def solve_beyond_the_band(net):
     return result
 
 
-def test_one_gen_holds_its_setpoint_while_another_is_brought_into_its_band():
+@pytest.mark.parametrize("max_q_mvar", [2.0, 1.65])
+def test_one_gen_holds_its_setpoint_while_another_is_brought_into_its_band(max_q_mvar):
     alone, net = feeders_with_gens((2.0, 1.0)), feeders_with_gens((2.0, 1.0), (0.1, 4 + 1j))
     limits = {"min_p_mw": 0.0, "max_p_mw": 3.5, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     pp.create_sgen(net, 2, 3.5, controllable=True, **limits)
+    net.gen.loc[0, "max_q_mvar"] = alone.gen.loc[0, "max_q_mvar"] = max_q_mvar
     solve_beyond_the_band(net), solve_beyond_the_band(alone)
     assert net.res_bus.vm_pu[1:].tolist() == pytest.approx([1.06, 1.05], abs=1e-5)
     assert net.load.p_mw[0] == pytest.approx(alone.load.p_mw[0], abs=1e-3)
@@ -349,6 +351,13 @@ def test_a_gen_within_its_band_is_not_made_to_hold_its_setpoint():
     net.load["controllable"] = True
     shed_mw = solve_beyond_the_band(alone).objective
     assert solve_beyond_the_band(net).objective == pytest.approx(shed_mw, abs=1e-3)
+
+
+def test_the_last_point_of_an_infeasible_solve_does_not_end_the_search_for_gens_to_hold():
+    net = feeders_with_gens((2.0, 1.0), (0.1, 8.0))
+    net.load.loc[1, ["controllable", "min_p_mw"]], net.bus.loc[2, "min_vm_pu"] = (True, 2.0), 1.03
+    solve_beyond_the_band(net)
+    assert net.res_bus.vm_pu[1:].tolist() == pytest.approx([1.06, 1.03], abs=1e-5)
 
 
 def test_a_gen_may_be_lifted_to_its_setpoint_by_one_that_is_held():

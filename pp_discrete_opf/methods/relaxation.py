@@ -70,7 +70,7 @@ class Relaxation:
         for point in held_points(self.space, self.full_space, remaining, guess, patient):
             self.solves += 1
             self.forms.add("pyomo")
-            found = _better(found, point)
+            found = _better(found, _if_feasible(point))
             self.breakdown = None if found else self.breakdown
         return found
 
