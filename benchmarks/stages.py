@@ -231,6 +231,7 @@ def main() -> None:
     matching = (case for case in cases if re.search(arguments.match, case[0]))
     runs = pd.DataFrame(row for case in matching for row in measure(*case, arguments.stages))
     table = pd.DataFrame({name: summary(own) for name, own in runs.groupby("stage")}).T
+    table = table.infer_objects()
     report("stages", table.reindex(arguments.stages).reset_index(names="stage"))
 
 
