@@ -25,7 +25,7 @@ SAME_MERIT = 3e-7
 ACCEPTED_DISTANCE = 1e-3
 # The rounded relaxation comes this near at once, and closing the rest would take most of a run.
 _LEAST_GAIN_SHARE = 0.25
-# SimBench's LV, MV and HV grids are below it. In its larger ones the last stages gained nothing.
+# SimBench's LV, MV and HV grids are below it. Its larger ones end as well on a shorter search.
 _MOST_NODES_FOR_ALL_STAGES = 500
 
 
